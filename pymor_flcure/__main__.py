@@ -4,4 +4,6 @@ import sys
 
 from pymor_flcure.cli import main
 
-sys.exit(main())
+# pyMOR imports every module of a package when it lists or saves the defaults.
+if __name__ == '__main__':
+    sys.exit(main())

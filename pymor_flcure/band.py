@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -27,11 +27,18 @@ class Band:
     ----------
     intervals
         The disjoint pairs `(lo, hi)`, in rising order.
+
+    Examples
+    --------
+    >>> Band(10, 15)
+    Band(10.0, 15.0)
+    >>> Band([(0, 2), (1, 3), (8, 9)]).intervals
+    ((0.0, 3.0), (8.0, 9.0))
     """
 
     intervals: tuple[tuple[float, float], ...]
 
-    def __init__(self, lo: Any, hi: float | None = None) -> None:
+    def __init__(self, lo: float | BandLike, hi: float | None = None) -> None:
         merged: list[tuple[float, float]] = []
         for a, b in sorted(_parse(lo if hi is None else (lo, hi))):
             if merged and a <= merged[-1][1]:
@@ -41,8 +48,14 @@ class Band:
         object.__setattr__(self, 'intervals', tuple(merged))
 
     @classmethod
-    def from_hz(cls, lo: Any, hi: float | None = None) -> Band:
-        """Create a band from frequencies in Hz, given as for the constructor."""
+    def from_hz(cls, lo: float | BandLike, hi: float | None = None) -> Band:
+        """Create a band from frequencies in Hz, given as for the constructor.
+
+        Examples
+        --------
+        >>> print(Band.from_hz(0, 50))
+        [0, 314.1592654] rad/s
+        """
         return cls([(2 * math.pi * a, 2 * math.pi * b) for a, b in cls(lo, hi)])
 
     @property
@@ -68,6 +81,10 @@ class Band:
 
     def __str__(self) -> str:
         return ', '.join(f'[{a:.10g}, {b:.10g}]' for a, b in self) + ' rad/s'
+
+
+# A band, a pair `(lo, hi)`, or a list of pairs and bands.
+BandLike: TypeAlias = Band | Sequence[float] | Sequence[Band | Sequence[float]] | np.ndarray
 
 
 def _parse(band: Any) -> list[tuple[float, float]]:

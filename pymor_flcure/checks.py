@@ -3,14 +3,15 @@
 import math
 from collections.abc import Sequence
 from numbers import Integral, Real
-from typing import Any
 
 import numpy as np
 from pymor.models.iosys import LTIModel, SecondOrderModel
 from pymor.parameters.base import Mu
 
+from pymor_flcure.aliases import ModelLike, MuLike
 
-def check_count(name: str, value: Any, minimum: int = 1) -> None:
+
+def check_count(name: str, value: object, minimum: int = 1) -> None:
     """Accept `None` or an integer of at least `minimum`."""
     if value is None:
         return
@@ -20,7 +21,7 @@ def check_count(name: str, value: Any, minimum: int = 1) -> None:
         raise ValueError(f'{name} must be at least {minimum}, got {value}.')
 
 
-def check_tolerance(name: str, value: Any) -> None:
+def check_tolerance(name: str, value: object) -> None:
     """Accept `None` or a positive, finite number."""
     if value is None:
         return
@@ -30,13 +31,26 @@ def check_tolerance(name: str, value: Any) -> None:
         raise ValueError(f'{name} must be positive and finite, such as 1e-6, got {value}.')
 
 
-def check_choice(name: str, value: Any, choices: Sequence[str]) -> None:
+def check_choice(name: str, value: object, choices: Sequence[str]) -> None:
     """Accept one of the given strings."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f'{name} must be one of {", ".join(map(repr, choices))}, got {value!r}.')
 
 
-def as_lti(model: Any, name: str = 'model') -> LTIModel:
+def parse_numbers(numbers: object, name: str) -> np.ndarray:
+    """Return a non-empty 1D array of finite complex numbers."""
+    try:
+        array = np.asarray(numbers)
+    except ValueError:  # a ragged list
+        array = np.asarray(None)
+    if array.dtype.kind not in 'iufc':
+        raise TypeError(f'{name} must be an array of numbers, or another of the documented forms, got {numbers!r}.')
+    if array.ndim != 1 or len(array) == 0 or not np.isfinite(array).all():
+        raise ValueError(f'{name} must be a non-empty 1D array of finite numbers, got {numbers!r}.')
+    return array.astype(complex)
+
+
+def as_lti(model: ModelLike, name: str = 'model') -> LTIModel:
     """Return a continuous-time model in first-order form, or raise an error that names the argument."""
     if isinstance(model, SecondOrderModel):
         model = model.to_lti()
@@ -51,7 +65,7 @@ def as_lti(model: Any, name: str = 'model') -> LTIModel:
     return model
 
 
-def parse_mu(model: LTIModel, mu: Any, name: str = 'mu') -> Mu:
+def parse_mu(model: LTIModel, mu: MuLike | None, name: str = 'mu') -> Mu:
     """Return the values of the model's own parameters, or raise an error that names the argument."""
     try:
         parsed = mu if isinstance(mu, Mu) else model.parameters.parse(mu)

@@ -9,13 +9,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from pymor.models.iosys import LTIModel
 
-from pymor_flcure.algorithms.balancing import Balancing
-from pymor_flcure.algorithms.dense import DenseModel
 from pymor_flcure.algorithms.norms import fl_h2_error, fl_h2_norm
-from pymor_flcure.algorithms.surrogate import Surrogate, surrogate_for
-from pymor_flcure.band import WHOLE_AXIS, Band, nearest_frequency
+from pymor_flcure.algorithms.realization.balancing import Balancing
+from pymor_flcure.algorithms.sampling.dense import DenseModel
+from pymor_flcure.algorithms.sampling.stability import is_stable
+from pymor_flcure.algorithms.surrogate.sharing import surrogate_for
+from pymor_flcure.algorithms.surrogate.surrogate import Surrogate
+from pymor_flcure.aliases import ModelLike, MuLike
+from pymor_flcure.band import WHOLE_AXIS, Band, BandLike, nearest_frequency
 from pymor_flcure.checks import as_lti, check_count, parse_mu
 from pymor_flcure.diagnostics import FLWarning
+from pymor_flcure.reductors.base import BandReductor
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,7 +27,8 @@ if TYPE_CHECKING:
 _SHADE: dict[str, Any] = {'color': 'gold', 'alpha': 0.2, 'linewidth': 0, 'zorder': 0}
 
 
-def plot_response(fom: Any, rom: Any, band: Any, w: Any = None, mu: Any = None, ax: Axes | None = None,
+def plot_response(fom: ModelLike, rom: ModelLike | Mapping[str, ModelLike], band: BandLike,
+                  w: Sequence[float] | None = None, mu: MuLike | None = None, ax: Axes | None = None,
                   Hz: bool = False) -> Axes:
     """Draw the magnitudes of a model, of its ROMs and of their errors, with the band shaded.
 
@@ -45,13 +50,22 @@ def plot_response(fom: Any, rom: Any, band: Any, w: Any = None, mu: Any = None, 
         The axes.
     Hz
         Whether to show frequencies in Hz.
+
+    Examples
+    --------
+    >>> from pymor_flcure import FLCUREReductor
+    >>> from pymor_flcure.models.examples import membrane_example
+    >>> fom, band = membrane_example(10), (10, 15)
+    >>> ax = plot_response(fom, FLCUREReductor(fom, band).reduce(8), band)
+    >>> [line.get_label() for line in ax.lines]
+    ['full', 'reduced, order 8', 'error']
     """
     band, roms = Band(band), rom if isinstance(rom, Mapping) else {'reduced': rom}
     for model in roms.values():
         fl_h2_error(fom, model, band, mu)  # refines the surrogate, should it be too coarse to show this error
     full, *reduced = (_surrogate(model, band, mu) for model in (fom, *roms.values()))
-    lo, hi = _limits(band, full.response().model.scale) if w is None else _given_limits(w)
-    poles = np.concatenate([surrogate.response().model.poles for surrogate in (full, *reduced)])
+    lo, hi = _limits(band, full.refined().response.scale) if w is None else _given_limits(w)
+    poles = np.concatenate([surrogate.refined().response.poles for surrogate in (full, *reduced)])
     omega = np.unique(np.concatenate([np.geomspace(lo, hi, 600), np.abs(poles.imag),
                                       *(np.linspace(a, min(b, hi), 300) for a, b in band)]))
     omega = omega[(lo <= omega) & (omega <= hi)]
@@ -70,7 +84,8 @@ def plot_response(fom: Any, rom: Any, band: Any, w: Any = None, mu: Any = None, 
     return ax
 
 
-def plot_error_decay(reductors: Any, ax: Axes | None = None) -> Axes:
+def plot_error_decay(reductors: BandReductor | Sequence[BandReductor] | Mapping[str, BandReductor],
+                     ax: Axes | None = None) -> Axes:
     """Draw the relative H2,Ω error against the order. Open markers are unstable models.
 
     Parameters
@@ -79,6 +94,15 @@ def plot_error_decay(reductors: Any, ax: Axes | None = None) -> Axes:
         A reductor of this package whose `reduce` has been called, a list of them, or a dict of them by label.
     ax
         The axes.
+
+    Examples
+    --------
+    >>> from pymor_flcure import FLCUREReductor
+    >>> from pymor_flcure.models.examples import membrane_example
+    >>> reductor = FLCUREReductor(membrane_example(10), (10, 15))
+    >>> rom = reductor.reduce(rtol=1e-3)
+    >>> plot_error_decay(reductor).lines[0].get_label()
+    'FLCURE'
     """
     if not isinstance(reductors, Mapping):
         listed = reductors if isinstance(reductors, Sequence) else [reductors]
@@ -98,8 +122,8 @@ def plot_error_decay(reductors: Any, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def plot_singular_values(fom: Any, band: Any, count: int = 30, ordinary: bool = True, mu: Any = None,
-                         ax: Axes | None = None) -> Axes:
+def plot_singular_values(fom: ModelLike, band: BandLike, count: int = 30, ordinary: bool = True,
+                         mu: MuLike | None = None, ax: Axes | None = None) -> Axes:
     """Draw the frequency-limited Hankel singular values against the ordinary ones.
 
     Parameters
@@ -116,6 +140,13 @@ def plot_singular_values(fom: Any, band: Any, count: int = 30, ordinary: bool = 
         |Parameter values|.
     ax
         The axes.
+
+    Examples
+    --------
+    >>> from pymor_flcure.models.examples import membrane_example
+    >>> ax = plot_singular_values(membrane_example(10), (10, 15))
+    >>> [line.get_label() for line in ax.lines]
+    ['on the band', 'ordinary']
     """
     check_count('count', count)
     fom, band = as_lti(fom, 'fom'), Band(band)
@@ -134,7 +165,8 @@ def plot_singular_values(fom: Any, band: Any, count: int = 30, ordinary: bool = 
     return ax
 
 
-def plot_poles(rom: Any, band: Any, mu: Any = None, ax: Axes | None = None, Hz: bool = False) -> Axes:
+def plot_poles(rom: ModelLike, band: BandLike, mu: MuLike | None = None, ax: Axes | None = None,
+               Hz: bool = False) -> Axes:
     """Draw the poles of a small model in the upper half-plane, with the band shaded.
 
     Parameters
@@ -149,6 +181,14 @@ def plot_poles(rom: Any, band: Any, mu: Any = None, ax: Axes | None = None, Hz: 
         The axes.
     Hz
         Whether to divide the poles by 2π.
+
+    Examples
+    --------
+    >>> from pymor_flcure import FLCUREReductor
+    >>> from pymor_flcure.models.examples import membrane_example
+    >>> rom = FLCUREReductor(membrane_example(10), (10, 15)).reduce(8)
+    >>> plot_poles(rom, (10, 15)).lines[0].get_label()
+    'stable poles'
     """
     band, poles = Band(band), _dense(rom, mu).poles / _unit(Hz)
     poles = poles[poles.imag >= -1e-9 * np.abs(poles)]
@@ -195,12 +235,12 @@ def _readable_ticks(ax: Axes) -> None:
         ax.tick_params(axis='x', which='minor', labelbottom=False)
 
 
-def _surrogate(model: Any, band: Band, mu: Any) -> Surrogate:
+def _surrogate(model: ModelLike, band: Band, mu: MuLike | None) -> Surrogate:
     model = as_lti(model)
     return surrogate_for(model, band, parse_mu(model, mu))
 
 
-def _dense(rom: Any, mu: Any) -> DenseModel:
+def _dense(rom: ModelLike, mu: MuLike | None) -> DenseModel:
     rom = as_lti(rom, 'rom')
     if rom.order > 3000:
         raise ValueError(f'rom must be a reduced model, but has order {rom.order}.')
@@ -214,7 +254,7 @@ def _limits(band: Band, scale: float) -> tuple[float, float]:
     return lo / margin, hi * margin
 
 
-def _given_limits(w: Any) -> tuple[float, float]:
+def _given_limits(w: Sequence[float]) -> tuple[float, float]:
     if np.shape(w) != (2,) or not 0 < w[0] < w[1] < np.inf:
         raise ValueError(f'w must be the two limits of the plot, with 0 < left < right < inf, got {w!r}.')
     return w[0], w[1]
@@ -222,23 +262,23 @@ def _given_limits(w: Any) -> tuple[float, float]:
 
 def _values(surrogate: Surrogate, omega: np.ndarray) -> np.ndarray:
     """Return the response where it is known, and NaN elsewhere."""
-    response = surrogate.response()
+    response = surrogate.refined().response
     known = surrogate.exact | (nearest_frequency(surrogate.band, omega) == omega)
     H = np.full((len(omega), *response.D.shape), np.nan, dtype=complex)
-    H[known] = response.D + (0 if response.vanishes else response.model.response(1j * omega[known]))
+    H[known] = response.D + response.at(1j * omega[known])
     return H
 
 
 def _resolved_values(surrogate: Surrogate) -> np.ndarray:
     """Return the singular values that stand clear of the surrogate's own error."""
-    response = surrogate.response()
-    values = Balancing.on_band(response).values
-    return values[values > values.max(initial=0) * surrogate.error / (response.norm or 1)]
+    sampled = surrogate.refined()
+    values = Balancing.on_band(sampled).values
+    return values[values > values.max(initial=0) * surrogate.error / (sampled.response.norm or 1)]
 
 
-def _decay(reductor: Any) -> np.ndarray:
+def _decay(reductor: BandReductor) -> np.ndarray:
     """Return the orders, the relative errors and the stability of a reductor's nested models."""
-    if not (hasattr(reductor, 'band') and getattr(reductor, '_order', None)):
+    if not (isinstance(reductor, BandReductor) and reductor._order):
         raise ValueError('reductors must be FLCURE, FLPORK, FLBT or FLIRKA reductors whose reduce has been called.')
     if hasattr(reductor, 'history'):
         return np.array([(record.order, record.relative_error, True) for record in reductor.history]).T
@@ -248,5 +288,5 @@ def _decay(reductor: Any) -> np.ndarray:
         orders = np.unique(np.linspace(1, reductor._order, 30).round().astype(int))
         roms = {rom.order: rom for rom in (reductor.reduce(dims=order) for order in orders) if rom.order}
     norm = fl_h2_norm(fom, band, mu) or 1
-    return np.array([(order, fl_h2_error(fom, rom, band, mu) / norm, _dense(rom, None).is_stable())
+    return np.array([(order, fl_h2_error(fom, rom, band, mu) / norm, is_stable(_dense(rom, None)))
                      for order, rom in roms.items()]).T

@@ -1,4 +1,7 @@
-"""Gauss panels on a band, graded towards poles."""
+"""Gauss-Legendre rules on panels that cover a band and are graded towards poles.
+
+Panels are the rows `(a, b)` of an array, in rising order. The last one may be `(a, inf)`.
+"""
 
 from __future__ import annotations
 
@@ -8,8 +11,21 @@ import numpy as np
 
 from pymor_flcure.band import Band
 
+# Nodes a panel. Errors are measured on a rule that shares no node with the one that a model was fitted on.
 FIT_NODES = 12
-CHECK_NODES = 17  # shares no node with the rule that a model was fitted on
+CHECK_NODES = 17
+
+# A pole is near a panel if its distances to the two ends sum to less than this many panel lengths.
+# Outside that ellipse, the error of a rule with n nodes falls like 2.6**(-2 n).
+CLEARANCE = 1.5
+
+# The unbounded panel must start this many times above every pole, which clears the same ellipse after substitution.
+_TAIL_CLEARANCE = 3
+
+# A pole on the band would be chased for ever, so halving stops where floating point does:
+_SHORTEST = 1e-14  # relative to the panel's position
+_LOWEST = 1e-16  # a position below this share of the largest pole counts as zero
+_UNDERFLOW = 1e-150  # smaller frequencies cannot be squared
 
 
 @cache
@@ -19,49 +35,28 @@ def gauss(nodes: int) -> tuple[np.ndarray, np.ndarray]:
     return (x + 1) / 2, w / 2
 
 
-def halve(panels: np.ndarray, which: np.ndarray | None = None) -> np.ndarray:
-    """Split the chosen panels, by default all. The panel `[a, inf]` splits at `2 a`."""
-    which = np.ones(len(panels), dtype=bool) if which is None else which
-    a, b = panels[which].T
-    mid = np.where(np.isinf(b), 2 * a, (a + b) / 2)
-    panels = np.vstack([panels[~which], np.column_stack([a, mid]), np.column_stack([mid, b])])
-    panels = panels[panels[:, 0] < panels[:, 1]]
-    return panels[np.argsort(panels[:, 0])]
-
-
-def resolve(panels: np.ndarray, poles: np.ndarray, clearance: float = 1.5) -> np.ndarray:
-    """Halve panels until no pole is near one.
-
-    A pole is near if the sum of its distances to the panel's ends is below `clearance` panel lengths. Outside
-    that ellipse, the default makes the error of an `n`-node rule fall like `2.6**(-2 n)`.
-    """
-    poles = poles[np.isfinite(poles)]
-    if len(poles) == 0:
-        return panels
-    z = np.unique(np.abs(poles.imag) + 1j * np.abs(poles.real))
-    done = []
-    while len(panels):
-        a, b = panels[:, :1], panels[:, 1:]
-        near = np.where(np.isinf(b), 3 * np.abs(z) > a, np.abs(z - a) + np.abs(z - b) < clearance * (b - a))
-        # A pole on the band would be chased for ever, so stop where floating point does.
-        split = near.any(axis=1) & (b - a > 1e-14 * np.maximum(a, 1e-16 * np.abs(z).max()))[:, 0] & (b > 1e-150)[:, 0]
-        done.append(panels[~split])
-        panels = halve(panels[split])
-    panels = np.vstack(done)
-    return panels[np.argsort(panels[:, 0])]
-
-
 def band_panels(band: Band, scale: float) -> np.ndarray:
     """Return one panel an interval. An unbounded one gets two, which meet no lower than at `scale`."""
     panels = list(band)
     if not band.bounded:
         lo = panels.pop()[0]
-        panels += [(lo, max(2 * lo, scale)), (max(2 * lo, scale), np.inf)]
+        joint = max(2 * lo, scale)
+        panels += [(lo, joint), (joint, np.inf)]
     return np.array(panels)
 
 
-def at_least(panels: np.ndarray, count: float) -> np.ndarray:
-    """Halve all panels until there are `count` of them, or floating point allows no more."""
+def halve(panels: np.ndarray, which: np.ndarray | None = None) -> np.ndarray:
+    """Split the chosen panels, by default all. The panel `(a, inf)` splits at `2 a`."""
+    which = np.ones(len(panels), dtype=bool) if which is None else which
+    a, b = panels[which].T
+    middle = np.where(np.isinf(b), 2 * a, (a + b) / 2)
+    panels = np.vstack([panels[~which], np.column_stack([a, middle]), np.column_stack([middle, b])])
+    panels = panels[panels[:, 0] < panels[:, 1]]
+    return panels[np.argsort(panels[:, 0])]
+
+
+def subdivide(panels: np.ndarray, count: float) -> np.ndarray:
+    """Halve all panels until there are at least `count` of them, or floating point allows no more."""
     while len(panels) < count:
         finer = halve(panels)
         if len(finer) == len(panels):
@@ -70,11 +65,34 @@ def at_least(panels: np.ndarray, count: float) -> np.ndarray:
     return panels
 
 
+def grade_towards(panels: np.ndarray, poles: np.ndarray, clearance: float = CLEARANCE) -> np.ndarray:
+    """Halve panels until no pole is near one."""
+    poles = poles[np.isfinite(poles)]
+    if len(poles) == 0:
+        return panels
+    # The singularities of the integrand, in the complex plane of the frequency.
+    z = np.unique(np.abs(poles.imag) + 1j * np.abs(poles.real))
+    lowest = _LOWEST * np.abs(z).max()
+    done = []
+    while len(panels):
+        a, b = panels[:, :1], panels[:, 1:]
+        inside_ellipse = np.abs(z - a) + np.abs(z - b) < clearance * (b - a)
+        near = np.where(np.isinf(b), _TAIL_CLEARANCE * np.abs(z) > a, inside_ellipse)
+        divisible = (b - a > _SHORTEST * np.maximum(a, lowest)) & (b > _UNDERFLOW)
+        split = near.any(axis=1) & divisible[:, 0]
+        done.append(panels[~split])
+        panels = halve(panels[split])
+    panels = np.vstack(done)
+    return panels[np.argsort(panels[:, 0])]
+
+
 class Rule:
     """A quadrature rule for `1/pi` times the integral over the positive part of a band.
 
     Attributes
     ----------
+    panels, nodes
+        The panels, and the number of nodes on each.
     omega, weights
         The nodes, rising from panel to panel, and their weights.
     s, root
@@ -87,10 +105,11 @@ class Rule:
         a, b = panels[:, :1], panels[:, 1:]
         tail = np.isinf(b)
         length = np.where(tail, a, b - a)
-        # On [a, inf], substitute omega = a / (1 - x): a strictly proper response is smooth in x.
+        # On (a, inf), substitute omega = a / (1 - x): a strictly proper response is smooth in x.
         self.omega = np.where(tail, a / (1 - x), a + length * x).ravel()
         self.weights = (length * np.where(tail, w / (1 - x)**2, w)).ravel() / np.pi
-        self.s, self.root = 1j * self.omega, np.sqrt(self.weights)
+        self.s = 1j * self.omega
+        self.root = np.sqrt(self.weights)
 
     def norm(self, values: np.ndarray) -> float:
         """Return the band norm of samples whose first axis runs over the nodes."""

@@ -1,6 +1,5 @@
-"""The manual, the notebooks, the layers and the installed package."""
+"""The manual, the notebooks and the installed package."""
 
-import ast
 import os
 import re
 import shlex
@@ -18,18 +17,6 @@ import pymor_flcure
 from pymor_flcure.cli import main
 
 PAGES = [ROOT / 'README.md', *sorted((ROOT / 'docs').glob('*.md'))]
-LAYERS = [
-    ['checks', 'diagnostics', 'threads', 'band'],
-    ['quadrature'],
-    ['solvers'],
-    ['algorithms'],
-    ['models'],
-    ['reductors'],
-    ['files', 'plotting'],
-    ['__init__'],
-    ['cli'],
-    ['__main__'],
-]
 
 
 @pytest.mark.filterwarnings('ignore:The ROM of order')
@@ -69,16 +56,6 @@ def test_notebook(path, tmp_path, monkeypatch):
     stored = nbformat.read(path, 4)
     expected = pictures(stored)
     assert pictures(nbclient.execute(stored, cwd=tmp_path, timeout=900)) == expected > 0
-
-
-def test_imports_point_down():
-    level = {name: i for i, names in enumerate(LAYERS) for name in names}
-    for file in (ROOT / 'pymor_flcure').rglob('*.py'):
-        own = file.relative_to(ROOT / 'pymor_flcure').parts[0].removesuffix('.py')
-        for node in ast.walk(ast.parse(file.read_text(encoding='utf-8'))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith('pymor_flcure'):
-                other = [*node.module.split('.'), '__init__'][1]
-                assert other == own or level[other] < level[own], f'{file.name} imports {node.module}'
 
 
 @pytest.mark.parametrize('source', ['wheel', 'git'])

@@ -1,24 +1,30 @@
 """Factors of the frequency-limited controllability Gramian. The other one is that of the transposed model."""
 
-from typing import Any
+from typing import Literal
 
 import numpy as np
-import scipy.linalg as spla
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_flcure.algorithms.cascade import Cascade, Shift
-from pymor_flcure.algorithms.data import parse_shifts
-from pymor_flcure.algorithms.design import Designer
-from pymor_flcure.algorithms.fit import Fit
-from pymor_flcure.algorithms.response import BandResponse
-from pymor_flcure.algorithms.run import Limits, Run, advance, given
-from pymor_flcure.algorithms.surrogate import STATE_RTOL, Surrogate, surrogate_for
-from pymor_flcure.band import Band
+from pymor_flcure.algorithms.cascade.fit import CascadeFit
+from pymor_flcure.algorithms.cascade.growth import given, grow
+from pymor_flcure.algorithms.cascade.interpolation_data import parse_shifts
+from pymor_flcure.algorithms.cascade.state import CascadeState
+from pymor_flcure.algorithms.poles.budget import Budget
+from pymor_flcure.algorithms.poles.order_search import OrderSearch
+from pymor_flcure.algorithms.sampling.sampled import SampledModel
+from pymor_flcure.algorithms.sampling.shifts import Shift
+from pymor_flcure.algorithms.surrogate.sharing import surrogate_for
+from pymor_flcure.algorithms.surrogate.surrogate import STATE_RTOL, Surrogate
+from pymor_flcure.aliases import ModelLike, MuLike, Numbers
+from pymor_flcure.band import Band, BandLike
 from pymor_flcure.checks import as_lti, check_choice, parse_mu
 
+GramianType = Literal['c_lr', 'o_lr', 'c_dense', 'o_dense']
 
-def fl_gramian(model: Any, band: Any, typ: str, mu: Any = None, *, shifts: Any = None) -> Any:
-    """Compute a frequency-limited Gramian.
+
+def fl_gramian(model: ModelLike, band: BandLike, typ: GramianType, mu: MuLike | None = None, *,
+               shifts: Numbers | None = None) -> VectorArray | np.ndarray:
+    """Compute a frequency-limited Gramian, as in equations (2) and (3) of the paper.
 
     Parameters
     ----------
@@ -39,53 +45,42 @@ def fl_gramian(model: Any, band: Any, typ: str, mu: Any = None, *, shifts: Any =
     -------
     gramian
         The factor or the matrix.
+
+    Examples
+    --------
+    The trace of `C P C^T` is the squared norm:
+
+    >>> from pymor_flcure import fl_h2_norm
+    >>> from pymor_flcure.models.examples import convection_diffusion_example
+    >>> fom, band = convection_diffusion_example(10), (10, 100)
+    >>> Z = fl_gramian(fom, band, 'c_lr')
+    >>> print(round(np.linalg.norm(fom.C.apply(Z).to_numpy()) / fl_h2_norm(fom, band), 9))
+    1.0
     """
     model, band = as_lti(model), Band(band)
     check_choice('typ', typ, ('c_lr', 'o_lr', 'c_dense', 'o_dense'))
-    sigma = None if shifts is None else [s.sigma for s in parse_shifts(shifts, 'shifts', {'b': 1, 'c': 1}, 'b')]
+    checked = None if shifts is None else parse_shifts(shifts, 'shifts', {'b': 1, 'c': 1}, 'b')
     surrogate = surrogate_for(model, band, parse_mu(model, mu))
     side = surrogate if typ.startswith('c') else surrogate.T
-    Z = side.lift(side.response(state_rtol=STATE_RTOL).gramian_factor()) if sigma is None else adi_factor(side, sigma)
+    if checked is None:
+        Z = side.lift(side.refined(state_rtol=STATE_RTOL).gramian_factor())
+    else:
+        Z = adi_factor(side, [shift.sigma for shift in checked])
     return Z if typ.endswith('lr') else Z.to_numpy() @ Z.to_numpy().T
 
 
 def adi_factor(surrogate: Surrogate, sigma: list[complex]) -> VectorArray:
-    """Run the block form of the cascade, which takes each shift in all directions from one factorisation."""
+    """Return the ADI factor: that of a cascade with each shift in all directions (Section 4.1 of the paper)."""
     shifts = [Shift(s, b) for s in sigma for b in np.eye(len(surrogate.pencil.B), dtype=complex)]
-    run = Run.start(surrogate, None)
-    if run.recursion is None:
-        run = run.on(surrogate.response(state_rtol=STATE_RTOL))
-    return advance(run, given(shifts), lambda _: False, Limits())[0].gramian_factor()[0]
+    state = CascadeState.start(surrogate, None)
+    if state.recursion is None:
+        state = state.measured_on(surrogate.refined(state_rtol=STATE_RTOL))
+    return grow(state, given(shifts))[0].gramian_factor()[0]
 
 
-def cure_factor(response: BandResponse, error: float) -> np.ndarray:
+def cure_factor(sampled: SampledModel, error: float) -> np.ndarray:
     """Return FLCURE's Gramian factor, from a cascade that fits the response to within `error`."""
-    designer = Designer(response, 0)
-    shifts = designer.first_baseline(error, designer.balancing.rank).shifts if designer.balancing.rank else []
-    fit = Fit(response, Cascade(response.D.shape[1]).extended(shifts))
-    return response.correlate(fit.rule, fit.Q)
-
-
-def lyapunov_factor(response: BandResponse) -> np.ndarray:
-    """Return a factor from the matrix logarithm and a dense Lyapunov solve, which keeps only half the digits."""
-    model = response.model
-    equilibrated = model.E / np.maximum(np.abs(model.E).max(axis=1, keepdims=True), 1e-300)
-    equilibrated /= np.maximum(np.abs(equilibrated).max(axis=0), 1e-300)
-    poles = model.poles
-    if (np.linalg.cond(equilibrated) > 1e14 or np.abs(poles[:, None] + poles).min() < 1e-13 * model.scale
-            or (not response.band.bounded and poles.real.max() > 0)):
-        raise ValueError("gramians='lyapunov' needs a regular E and no poles on the imaginary axis or mirrored in it. "
-                         "Use gramians='quadrature'.")
-    A, (scaling, _) = spla.matrix_balance(np.linalg.solve(model.E, model.A) / model.scale, permute=False, separate=True)
-    B, eye = np.linalg.solve(model.E, model.B) / scaling[:, None], np.eye(model.order)
-
-    def integral(lo: float, hi: float) -> np.ndarray:
-        if hi == np.inf:
-            return eye / 2 - (integral(0, lo) if lo else 0)
-        return spla.logm(np.linalg.solve(1j * lo * eye - A, 1j * hi * eye - A)).imag / np.pi
-
-    rhs = sum(integral(lo / model.scale, hi / model.scale) for lo, hi in response.band) @ B @ B.T
-    P = spla.solve_continuous_lyapunov(A, -rhs - rhs.T) / model.scale
-    size = np.sqrt(np.maximum(P.diagonal(), 1e-14 * P.diagonal().max() + 1e-300))
-    values, vectors = np.linalg.eigh((P + P.T) / 2 / size / size[:, None])
-    return (scaling * size)[:, None] * vectors[:, values > 0][:, ::-1] * np.sqrt(values[values > 0][::-1])
+    search = OrderSearch(sampled, Budget(0))
+    shifts = search.first_baseline(error, search.rank).shifts if search.rank else []
+    fit = CascadeFit.by(sampled.response, shifts)
+    return sampled.states.correlate(fit.rule, fit.Q)

@@ -9,8 +9,9 @@ from cyclopts import App, CycloptsError, Parameter
 from pymor.reductors.bt import BTReductor
 
 from pymor_flcure import __version__
-from pymor_flcure.algorithms.dense import DenseModel
 from pymor_flcure.algorithms.norms import fl_h2_error
+from pymor_flcure.algorithms.sampling.dense import DenseModel
+from pymor_flcure.algorithms.sampling.stability import is_stable
 from pymor_flcure.band import Band
 from pymor_flcure.cli.job import Job
 from pymor_flcure.cli.report import PICTURES, as_json, as_text, save_picture
@@ -93,7 +94,7 @@ def demo(*, plot: Path | None = None) -> int:
         peer = BTReductor(fom).reduce(result.rom.order)
         rows = [('FLCURE', result.rom, report['seconds']), ('plain BT', peer, time.perf_counter() - start)]
         lines = [f'{name:10}{rom.order:6}{fl_h2_error(fom, rom, band) / report["norm"]:24.2e}'
-                 f'{"yes" if DenseModel.of(rom).is_stable() else "no":>8}{seconds:8.2f} s'
+                 f'{"yes" if is_stable(DenseModel.of(rom)) else "no":>8}{seconds:8.2f} s'
                  for name, rom, seconds in rows]
         if plot is not None:
             save_picture(result, plot, False)

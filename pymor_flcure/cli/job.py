@@ -9,9 +9,10 @@ from typing import Any
 
 from pymor.models.iosys import LTIModel
 
-from pymor_flcure.algorithms.dense import DenseModel
 from pymor_flcure.algorithms.norms import fl_h2_error
-from pymor_flcure.algorithms.surrogate import surrogate_for
+from pymor_flcure.algorithms.sampling.dense import DenseModel
+from pymor_flcure.algorithms.sampling.stability import is_stable
+from pymor_flcure.algorithms.surrogate.sharing import surrogate_for
 from pymor_flcure.band import Band
 from pymor_flcure.checks import as_lti, check_choice, check_count, parse_mu
 from pymor_flcure.reductors.bt import FLBTReductor
@@ -53,7 +54,7 @@ class Job:
         else:
             rom = reductor.reduce(self._sufficient_order(fom) if tolerance else self.order)
         seconds = time.perf_counter() - start
-        error, norm = fl_h2_error(fom, rom, self.band), surrogate.response().norm
+        error, norm = fl_h2_error(fom, rom, self.band), surrogate.refined().response.norm
         met = not tolerance or tolerance.is_met(error, norm, surrogate)
         if not met and isinstance(reductor, FLPORKReductor | FLIRKAReductor):
             tolerance.warn_missed(error, norm, surrogate, rom.order, 'Raise --order, or use --method flcure.')
@@ -61,7 +62,7 @@ class Job:
             'model': fom.name, 'method': self.method, 'full_order': fom.order, 'inputs': fom.dim_input,
             'outputs': fom.dim_output, 'band': [list(interval) for interval in self.band], 'rtol': tolerance.rtol,
             'atol': tolerance.atol, 'order': rom.order, 'norm': norm, 'error': error,
-            'relative_error': error / norm if norm else 0., 'stable': DenseModel.of(rom).is_stable(),
+            'relative_error': error / norm if norm else 0., 'stable': is_stable(DenseModel.of(rom)),
             'converged': bool(met), 'factorizations': len(surrogate.pencil.solver.shifts), 'seconds': seconds})
 
     def _sufficient_order(self, fom: LTIModel) -> int:

@@ -34,6 +34,13 @@ def load_model(path: str | os.PathLike[str], *, max_bytes: float = 4e9) -> LTIMo
     -------
     model
         An |LTIModel| or a |SecondOrderModel|, in double precision.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> np.savez('lag.npz', A=-np.eye(2), B=np.ones((2, 1)), C=np.ones((1, 2)))
+    >>> load_model('lag.npz').order
+    2
     """
     check_tolerance('max_bytes', max_bytes)
     path = Path(path).expanduser()

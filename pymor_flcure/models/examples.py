@@ -22,13 +22,25 @@ def convection_diffusion_example(grid: int = 150, ports: int = 2, velocity: floa
         The number of heaters, which is also the number of sensors downstream.
     velocity
         The flow speed along x; along y it is half of that.
+
+    Examples
+    --------
+    >>> fom = convection_diffusion_example(grid=20, ports=3)
+    >>> fom.order, fom.dim_input, fom.dim_output
+    (400, 3, 3)
     """
     diffusion, convection, B, C = _transport(grid, ports)
     return LTIModel.from_matrices((diffusion + velocity * convection).tocsc(), B, C, name='convection_diffusion')
 
 
 def parametric_convection_diffusion_example(grid: int = 150, ports: int = 1) -> LTIModel:
-    """Return :func:`convection_diffusion_example` with the parameters `diffusion` and `velocity`."""
+    """Return :func:`convection_diffusion_example` with the parameters `diffusion` and `velocity`.
+
+    Examples
+    --------
+    >>> list(parametric_convection_diffusion_example(grid=20).parameters)
+    ['diffusion', 'velocity']
+    """
     diffusion, convection, B, C = map(NumpyMatrixOperator, _transport(grid, ports))
     A = LincombOperator([diffusion, convection], [ProjectionParameterFunctional(p) for p in ('diffusion', 'velocity')])
     return LTIModel(A, B, C, name='parametric_convection_diffusion')
@@ -43,6 +55,11 @@ def membrane_example(grid: int = 60, damping: float = 0.005) -> SecondOrderModel
         Interior points a side; the first-order form has `2 * grid**2` states.
     damping
         The Rayleigh damping ratio at 12 rad/s, where it is smallest.
+
+    Examples
+    --------
+    >>> membrane_example(grid=20).to_lti().order
+    800
     """
     check_count('grid', grid, 2)
     eye, second = sps.identity(grid), _second_difference(grid)
@@ -60,6 +77,12 @@ def cantilever_example(elements: int = 50, damping: float = 0.01) -> SecondOrder
         The number of elements; the first-order form has four times as many states.
     damping
         The Rayleigh damping ratio at 1000 rad/s, where it is smallest.
+
+    Examples
+    --------
+    >>> first_mode = np.abs(cantilever_example(elements=10).poles()).min()
+    >>> print(f'{first_mode / (2 * np.pi):.1f} Hz')
+    16.7 Hz
     """
     check_count('elements', elements)
     h, bending, density = 1 / elements, 210e9 * 0.02**4 / 12, 7850 * 0.02**2
@@ -75,7 +98,13 @@ def cantilever_example(elements: int = 50, damping: float = 0.01) -> SecondOrder
 
 
 def heat_cube_example(grid: int = 20) -> LTIModel:
-    """Return heat conduction in the unit cube, from trilinear finite elements; the order is `grid**3`."""
+    """Return heat conduction in the unit cube, from trilinear finite elements; the order is `grid**3`.
+
+    Examples
+    --------
+    >>> heat_cube_example(grid=5).order
+    125
+    """
     check_count('grid', grid, 2)
     mass, second = sps.diags([1 / 6, 4 / 6, 1 / 6], [-1, 0, 1], (grid, grid)), _second_difference(grid)
     E, *terms = (sps.kron(sps.kron(x, y), z, format='csc') for x, y, z in

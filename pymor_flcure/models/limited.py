@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import scipy.linalg as spla
+from pymor.algorithms.timestepping import TimeStepper
 from pymor.models.iosys import LTIModel, SecondOrderModel
+from pymor.operators.interface import Operator
+from pymor.solvers.interface import Solver
+from pymor.vectorarrays.interface import VectorArray
 
-from pymor_flcure.algorithms.balancing import Balancing
-from pymor_flcure.algorithms.gramians import fl_gramian
+from pymor_flcure.algorithms.gramians import GramianType, fl_gramian
 from pymor_flcure.algorithms.norms import h2_norm, peak_gain
-from pymor_flcure.algorithms.surrogate import surrogate_for, terms_of
-from pymor_flcure.band import WHOLE_AXIS, Band
+from pymor_flcure.algorithms.realization.balancing import Balancing
+from pymor_flcure.algorithms.surrogate.sharing import Terms, surrogate_for, terms_of
+from pymor_flcure.algorithms.surrogate.surrogate import FINE_RTOL
+from pymor_flcure.aliases import ModelLike, MuLike
+from pymor_flcure.band import WHOLE_AXIS, Band, BandLike
 from pymor_flcure.checks import as_lti, parse_mu
 
 _DYNAMICS = {'A', 'B', 'C', 'D', 'E', 'shifted_system_solver'}
@@ -30,15 +36,31 @@ class FLLTIModel(LTIModel):
         The :class:`~pymor_flcure.Band`.
     presets
         Ignored, since they would describe the whole axis, or matrices that `with_` has replaced.
+    A, B, C, D, E, sampling_time, T, initial_data, time_stepper, num_values
+        As for |LTIModel|.
+    matrix_equation_solvers, shifted_system_solver, ast_pole_data, error_estimator, visualizer, name
+        As for |LTIModel|.
 
-    The other parameters are those of |LTIModel|.
+    Examples
+    --------
+    >>> from pymor_flcure import FLCUREReductor
+    >>> from pymor_flcure.models.examples import membrane_example
+    >>> fom, band = membrane_example(10), (10, 15)
+    >>> limited = FLLTIModel.from_model(fom, band)
+    >>> rom = FLCUREReductor(fom, band).reduce(rtol=1e-3)
+    >>> (limited - rom).h2_norm() <= 1e-3 * limited.h2_norm()
+    True
     """
 
-    def __init__(self, A: Any, B: Any, C: Any, D: Any = None, E: Any = None, sampling_time: float = 0, T: Any = None,
-                 initial_data: Any = None, time_stepper: Any = None, num_values: Any = None, presets: Any = None,
-                 matrix_equation_solvers: Any = None, shifted_system_solver: Any = None, ast_pole_data: Any = None,
-                 error_estimator: Any = None, visualizer: Any = None, name: str | None = None, *,
-                 band: Any = WHOLE_AXIS) -> None:
+    def __init__(self, A: Operator, B: Operator, C: Operator, D: Operator | None = None, E: Operator | None = None,
+                 sampling_time: float = 0, T: float | None = None, initial_data: VectorArray | Operator | None = None,
+                 time_stepper: TimeStepper | None = None, num_values: int | None = None,
+                 presets: Mapping[str, object] | None = None,
+                 matrix_equation_solvers: Mapping[str, object] | None = None,
+                 shifted_system_solver: Solver | None = None,
+                 ast_pole_data: Mapping[str, object] | Sequence[object] | None = None,
+                 error_estimator: object | None = None, visualizer: object | None = None, name: str | None = None, *,
+                 band: BandLike = WHOLE_AXIS) -> None:
         super().__init__(A, B, C, D, E, sampling_time=sampling_time, T=T, initial_data=initial_data,
                          time_stepper=time_stepper, num_values=num_values,
                          matrix_equation_solvers=matrix_equation_solvers, shifted_system_solver=shifted_system_solver,
@@ -46,10 +68,10 @@ class FLLTIModel(LTIModel):
         as_lti(self)
         self.band = Band(band)
         # The signed models that this one is the sum of. Each keeps its own surrogate and solver.
-        self._terms: tuple[tuple[float, LTIModel], ...] = ()
+        self._terms: Terms = ()
 
     @classmethod
-    def from_model(cls, fom: Any, band: Any) -> FLLTIModel:
+    def from_model(cls, fom: ModelLike, band: BandLike) -> FLLTIModel:
         """Limit a model to a band. Both share their surrogate.
 
         Parameters
@@ -63,38 +85,39 @@ class FLLTIModel(LTIModel):
         return cls._limit(fom, band, terms_of(fom))
 
     @classmethod
-    def _limit(cls, model: LTIModel, band: Any, terms: tuple[tuple[float, LTIModel], ...]) -> FLLTIModel:
+    def _limit(cls, model: LTIModel, band: BandLike, terms: Terms) -> FLLTIModel:
         limited = LTIModel.with_(model, new_type=cls, band=band)
         limited._terms = terms
         return limited
 
-    def with_(self, new_type: type | None = None, **kwargs: Any) -> Any:
+    def with_(self, new_type: type | None = None, **kwargs: object) -> LTIModel:
         """Return a changed copy, which shares the surrogate only if the transfer function stays as it is."""
         other = super().with_(new_type=new_type, **kwargs)
         if isinstance(other, FLLTIModel) and not _DYNAMICS & kwargs.keys():
             other._terms = self._terms
         return other
 
-    def gramian(self, typ: str, mu: Any = None) -> Any:
+    def gramian(self, typ: GramianType, mu: MuLike | None = None) -> VectorArray | np.ndarray:
         """Compute a frequency-limited Gramian; `typ` is `'c_lr'`, `'o_lr'`, `'c_dense'` or `'o_dense'`."""
         return fl_gramian(self, self.band, typ, mu)
 
-    def hsv(self, mu: Any = None) -> np.ndarray:
+    def hsv(self, mu: MuLike | None = None) -> np.ndarray:
         """Compute the frequency-limited Hankel singular values."""
-        return Balancing.on_band(surrogate_for(self, self.band, parse_mu(self, mu)).response(1e-10)).values
+        return Balancing.on_band(surrogate_for(self, self.band, parse_mu(self, mu)).refined(FINE_RTOL)).values
 
-    def h2_norm(self, mu: Any = None) -> float:
+    def h2_norm(self, mu: MuLike | None = None) -> float:
         """Compute the H2,Ω norm."""
         return h2_norm(terms_of(self), self.band, parse_mu(self, mu))
 
-    def l2_norm(self, mu: Any = None) -> float:
+    def l2_norm(self, mu: MuLike | None = None) -> float:
         """Compute the H2,Ω norm, which does not depend on stability."""
         return self.h2_norm(mu)
 
-    def _linf_norm(self, mu: Any = None, ab13dd_equilibrate: bool = False, tol: float = 1e-10) -> tuple[float, float]:
+    def _linf_norm(self, mu: MuLike | None = None, ab13dd_equilibrate: bool = False,
+                   tol: float = 1e-10) -> tuple[float, float]:
         return peak_gain(terms_of(self), self.band, parse_mu(self, mu))
 
-    def _hankel_svd(self, typ: Any = 'lyap', mu: Any = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _hankel_svd(self, typ: str = 'lyap', mu: MuLike | None = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         # Not cached: it must match the factors, which change when the surrogate is refined.
         if typ != 'lyap':
             raise ValueError(f"A band-limited model has only the Gramians of typ 'lyap', not {typ!r}.")
@@ -105,25 +128,25 @@ class FLLTIModel(LTIModel):
     def __neg__(self) -> FLLTIModel:
         return self._limit(LTIModel.__neg__(self), self.band, _signed(self, -1))
 
-    def __add__(self, other: Any) -> Any:
+    def __add__(self, other: ModelLike) -> FLLTIModel:
         return self._sum(self, other, 1)
 
-    def __radd__(self, other: Any) -> Any:
+    def __radd__(self, other: ModelLike) -> FLLTIModel:
         return self._sum(other, self, 1)
 
-    def __sub__(self, other: Any) -> Any:
+    def __sub__(self, other: ModelLike) -> FLLTIModel:
         return self._sum(self, other, -1)
 
-    def __rsub__(self, other: Any) -> Any:
+    def __rsub__(self, other: ModelLike) -> FLLTIModel:
         return self._sum(other, self, -1)
 
-    def __mul__(self, other: Any) -> Any:
+    def __mul__(self, other: ModelLike) -> FLLTIModel:
         return self._product(self, other)
 
-    def __rmul__(self, other: Any) -> Any:
+    def __rmul__(self, other: ModelLike) -> FLLTIModel:
         return self._product(other, self)
 
-    def _sum(self, first: Any, second: Any, sign: float) -> Any:
+    def _sum(self, first: ModelLike, second: ModelLike, sign: float) -> FLLTIModel:
         if not self._combines(first, second):
             return NotImplemented
         first, second = as_lti(first), as_lti(second)
@@ -132,12 +155,12 @@ class FLLTIModel(LTIModel):
         total = LTIModel.__add__(first, second if sign > 0 else LTIModel.__neg__(second))
         return self._limit(total, self.band, _signed(first, 1) + _signed(second, sign))
 
-    def _product(self, first: Any, second: Any) -> Any:
+    def _product(self, first: ModelLike, second: ModelLike) -> FLLTIModel:
         if not self._combines(first, second):
             return NotImplemented
         return self._limit(LTIModel.__mul__(as_lti(first), as_lti(second)), self.band, ())
 
-    def _combines(self, *models: Any) -> bool:
+    def _combines(self, *models: object) -> bool:
         for model in models:
             if isinstance(model, FLLTIModel) and model.band != self.band:
                 raise ValueError(f'Cannot combine models on the different bands {self.band} and {model.band}. '
@@ -145,5 +168,5 @@ class FLLTIModel(LTIModel):
         return all(isinstance(model, LTIModel | SecondOrderModel) for model in models)
 
 
-def _signed(model: LTIModel, sign: float) -> tuple[tuple[float, LTIModel], ...]:
+def _signed(model: LTIModel, sign: float) -> Terms:
     return tuple((sign * factor, term) for factor, term in terms_of(model))

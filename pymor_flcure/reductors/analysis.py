@@ -1,15 +1,36 @@
 """The hook into pyMOR's error analysis."""
 
-from typing import Any
-
 from pymor_flcure.algorithms.norms import fl_h2_error, fl_h2_norm
+from pymor_flcure.aliases import ModelLike, MuLike
+from pymor_flcure.reductors.base import BandReductor
+from pymor_flcure.reductors.parametric import FLParametricReductor
 
 
-def fl_h2_custom_error(rom: Any, fom: Any, reductor: Any, mu: Any = None, dim: int | None = None) -> float:
+def fl_h2_custom_error(rom: ModelLike, fom: ModelLike, reductor: BandReductor | FLParametricReductor,
+                       mu: MuLike | None = None, dim: int | None = None) -> float:
     """Return the relative H2,Ω error on the reductor's band.
 
     Pass it to pyMOR's `reduction_error_analysis` as `custom=[fl_h2_custom_error]`, which supplies the arguments.
-    A reductor that was given its own `mu` is measured there, and any other at the test parameter.
+
+    Parameters
+    ----------
+    rom, fom
+        The reduced and the full model.
+    reductor
+        The reductor that made `rom`.
+    mu
+        The test parameter. A reductor that was given its own `mu` is measured there instead.
+    dim
+        Ignored.
+
+    Examples
+    --------
+    >>> from pymor_flcure import FLCUREReductor
+    >>> from pymor_flcure.models.examples import membrane_example
+    >>> fom = membrane_example(10)
+    >>> reductor = FLCUREReductor(fom, (10, 15))
+    >>> fl_h2_custom_error(reductor.reduce(rtol=1e-3), fom, reductor) <= 1e-3
+    True
     """
     mu = getattr(reductor, 'mu', mu)
     return fl_h2_error(fom, rom, reductor.band, mu) / (fl_h2_norm(fom, reductor.band, mu) or 1)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from pymor.models.iosys import LTIModel
@@ -13,9 +12,11 @@ from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_flcure.algorithms.dense import DenseModel
-from pymor_flcure.algorithms.surrogate import Surrogate, surrogate_for
-from pymor_flcure.band import Band
+from pymor_flcure.algorithms.sampling.dense import DenseModel
+from pymor_flcure.algorithms.surrogate.sharing import surrogate_for
+from pymor_flcure.algorithms.surrogate.surrogate import Surrogate
+from pymor_flcure.aliases import Dims, ModelLike, MuLike
+from pymor_flcure.band import Band, BandLike
 from pymor_flcure.checks import as_lti, check_count, parse_mu
 from pymor_flcure.diagnostics import warn
 
@@ -38,14 +39,15 @@ def warn_of_initial_data(fom: LTIModel) -> None:
              'inputs. To reduce the free response too, add E times the initial state as a further column of B.')
 
 
-def parse_dims(dims: Any, order: int | None) -> int:
+def parse_dims(dims: Dims, order: int | None) -> int:
     """Return the dimension that pyMOR's error analysis asks for, up to the order of the latest ROM."""
     if order is None:
         raise ValueError('dims selects a smaller model from the latest run, so call reduce without dims first.')
     values = set(dims.values()) if isinstance(dims, Mapping) else {dims}
     if len(values) != 1 or None in values:
         raise ValueError(f'dims must give one dimension for all bases, got {dims!r}.')
-    check_count('dims', value := values.pop(), 0)
+    value = values.pop()
+    check_count('dims', value, 0)
     return min(int(value), order)
 
 
@@ -58,14 +60,19 @@ class BandReductor:
     fom: LTIModel
     mu: Mu
 
-    def _setup(self, fom: Any, band: Any, mu: Any) -> tuple[LTIModel, Mu]:
+    def _setup(self, fom: ModelLike, band: BandLike, mu: MuLike | None) -> tuple[LTIModel, Mu]:
         fom = as_lti(fom, 'fom')
         if fom.order == 0:
             raise ValueError('fom has no states, so there is nothing to reduce.')
         self.band = Band(band)
+        self._ports = {'b': fom.dim_input, 'c': fom.dim_output}
         self._order: int | None = None
         self._lifted: dict[tuple[str, int], VectorArray | None] = {}
         return fom, parse_mu(fom, mu)
+
+    def reduce(self, *, dims: Dims | None = None) -> LTIModel:
+        """Return a smaller model of the latest run. Each reductor adds the arguments for a new run."""
+        raise NotImplementedError
 
     def _surrogate(self) -> Surrogate:
         return surrogate_for(self.fom, self.band, self.mu)
@@ -122,7 +129,17 @@ class BandReductor:
         return {name: basis for name in 'VW' if (basis := self._cached_basis(name, self._order)) is not None}
 
     def reconstruct(self, u: VectorArray) -> VectorArray:
-        """Map reduced states to the full model's, for the latest ROM or a smaller one from `reduce(dims=...)`."""
+        """Map reduced states to the full model's, for the latest ROM or a smaller one from `reduce(dims=...)`.
+
+        Examples
+        --------
+        >>> from pymor_flcure import FLCUREReductor
+        >>> from pymor_flcure.models.examples import convection_diffusion_example
+        >>> reductor = FLCUREReductor(convection_diffusion_example(10), (10, 100))
+        >>> rom = reductor.reduce(6)
+        >>> reductor.reconstruct(rom.solution_space.ones()).dim
+        100
+        """
         if self._order is None or u.dim > self._order:
             raise ValueError(f'u has dimension {u.dim}, which fits no model of the latest run. Call reduce first.')
         if u.dim == 0:

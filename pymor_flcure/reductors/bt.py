@@ -2,31 +2,40 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Literal
 
 import numpy as np
 from pymor.models.iosys import LTIModel
 from pymor.reductors.bt import GenericBTReductor
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_flcure.algorithms.balancing import Balancing
-from pymor_flcure.algorithms.gramians import cure_factor, lyapunov_factor
-from pymor_flcure.algorithms.norms import sampled_peak
-from pymor_flcure.algorithms.petrov_galerkin import Projected
-from pymor_flcure.algorithms.response import BandResponse
+from pymor_flcure.algorithms.gramians import cure_factor
+from pymor_flcure.algorithms.realization.balancing import Balancing
+from pymor_flcure.algorithms.realization.lyapunov import lyapunov_factor
+from pymor_flcure.algorithms.realization.petrov_galerkin import ProjectedModel
+from pymor_flcure.algorithms.realization.truncation import BASIS_KINDS, lowest_truncation, truncate
+from pymor_flcure.algorithms.sampling.sampled import SampledModel
+from pymor_flcure.algorithms.surrogate.surrogate import FINE_RTOL
+from pymor_flcure.aliases import Dims, ModelLike, MuLike
+from pymor_flcure.band import BandLike
 from pymor_flcure.checks import check_choice, check_count, check_tolerance
 from pymor_flcure.diagnostics import warn
 from pymor_flcure.reductors.base import parse_dims
-from pymor_flcure.reductors.projection import ProjectionReductor
+from pymor_flcure.reductors.petrov_galerkin import PetrovGalerkinReductor
 from pymor_flcure.reductors.tolerance import Tolerance
-from pymor_flcure.threads import serial_blas
+
+# CUREd-FLBT agrees with FLBT only if its cascades run until the error is near rounding, or well below the surrogate's.
+_CURE_RTOL = 1e-12
+_CURE_SHARE = 0.1
 
 
-class FLBTReductor(ProjectionReductor, GenericBTReductor):
-    """Frequency-limited balanced truncation (FLBT) reductor, after Gawronski and Juang (1990).
+class FLBTReductor(PetrovGalerkinReductor, GenericBTReductor):
+    """Frequency-limited balanced truncation (FLBT) reductor.
 
     FLBT has no a priori error bound and does not keep stability. Errors are measured on the band, and an
     unstable ROM comes with an :class:`~pymor_flcure.FLWarning`.
+
+    See W. Gawronski and J.-N. Juang, "Model reduction in limited time and frequency intervals" (1990).
 
     Parameters
     ----------
@@ -42,16 +51,26 @@ class FLBTReductor(ProjectionReductor, GenericBTReductor):
         - `'quadrature'`: weighted samples of the states, which is the most accurate;
         - `'cure'`: FLCURE of V and W type, which is the paper's CUREd-FLBT;
         - `'lyapunov'`: the matrix logarithm and dense Lyapunov solves, for a large model on its surrogate.
+
+    Examples
+    --------
+    >>> from pymor_flcure.models.examples import convection_diffusion_example
+    >>> reductor = FLBTReductor(convection_diffusion_example(10, ports=1), band=(0, 1000))
+    >>> rom = reductor.reduce(tol=1e-4)
+    >>> print(reductor.error_bounds()[rom.order - 1] <= 1e-4)
+    True
     """
 
-    def __init__(self, fom: Any, band: Any, mu: Any = None, gramians: str = 'quadrature') -> None:
+    def __init__(self, fom: ModelLike, band: BandLike, mu: MuLike | None = None,
+                 gramians: Literal['quadrature', 'cure', 'lyapunov'] = 'quadrature') -> None:
         check_choice('gramians', gramians, ('quadrature', 'cure', 'lyapunov'))
         super().__init__(*self._setup(fom, band, mu))
         self.gramians = gramians
-        self._balanced: tuple[BandResponse, Balancing] | None = None
+        self._latest_balancing: Balancing | None = None
 
-    def reduce(self, r: int | None = None, tol: float | None = None, projection: str = 'bfsr', *,
-               rtol: float | None = None, atol: float | None = None, dims: Any = None) -> LTIModel:
+    def reduce(self, r: int | None = None, tol: float | None = None,
+               projection: Literal['sr', 'bfsr', 'biorth'] = 'bfsr', *, rtol: float | None = None,
+               atol: float | None = None, dims: Dims | None = None) -> LTIModel:
         """Reduce using FLBT.
 
         Parameters
@@ -73,33 +92,32 @@ class FLBTReductor(ProjectionReductor, GenericBTReductor):
             The reduced |LTIModel|: with tolerances, that of the lowest order which meets them all.
         """
         if dims is not None:
-            return self._smaller(parse_dims(dims, self._order))
+            return self._rom_of_order(parse_dims(dims, self._order))
         check_count('r', r)
         check_tolerance('tol', tol)
-        check_choice('projection', projection, ('sr', 'bfsr', 'biorth'))
+        check_choice('projection', projection, BASIS_KINDS)
         tolerance = Tolerance(rtol, atol)
         if not (r or tol or tolerance):
             raise ValueError('Say when to stop: give rtol, atol, tol or the order r, as in reduce(rtol=1e-6).')
         surrogate = self._surrogate()
 
-        def truncate(response: BandResponse) -> tuple[Projected, float]:
-            projected = self._search(response, projection, r, tol, goal)
-            return projected, projected.error
+        def lowest(sampled: SampledModel) -> ProjectedModel:
+            return lowest_truncation(self._balancing(sampled), projection, r, goal, tol or np.inf)
 
         with self.logger.block(f'Reducing on {self.band} ...'):
-            response, goal = tolerance.prepare(surrogate) if tolerance else (None, np.inf)
-            if response is None or tol:
-                projected, response = surrogate.settle(truncate)
-            else:
-                projected, _ = truncate(response)
-        self._kind = projection
+            sampled, goal = tolerance.prepare(surrogate) if tolerance else (None, np.inf)
+            # Only a bound on the H2,Ω error tells in advance how fine the surrogate must be.
+            projected = surrogate.settle(lowest) if sampled is None or tol else lowest(sampled)
+        self._basis_kind = projection
         rom = self._commit(surrogate, projected)
+
+        norm = projected.source.response.norm
         cause = 'Raise r, or leave it out.' if rom.order == r else 'The remaining states are rounding noise.'
-        if tolerance and not tolerance.is_met(projected.error, response.norm, surrogate):
-            tolerance.warn_missed(projected.error, response.norm, surrogate, rom.order, cause)
-        elif tol and (peak := _peak_error(projected)) > tol:
+        if tolerance and not tolerance.is_met(projected.error, norm, surrogate):
+            tolerance.warn_missed(projected.error, norm, surrogate, rom.order, cause)
+        elif tol and projected.peak_error > tol:
             warn(f'The tolerance was not reached: the peak error of the best model, of order {rom.order}, is '
-                 f'{peak:.3e}, where tol={tol:.3e} is allowed. {cause}')
+                 f'{projected.peak_error:.3e}, where tol={tol:.3e} is allowed. {cause}')
         return rom
 
     def error_bounds(self) -> np.ndarray:
@@ -108,62 +126,31 @@ class FLBTReductor(ProjectionReductor, GenericBTReductor):
         These are measured, not a priori bounds, and need not fall with the order.
         """
         self.logger.info('FLBT has no a priori bound, so these peak errors are measured on the band.')
-        response = self._surrogate().response(1e-10)
-        orders = range(1, min(self._balancing(response).rank, self.fom.order - 1) + 1)
-        return np.array([_peak_error(self._truncation(response, order, 'sr')) for order in orders])
+        balancing = self._balancing(self._surrogate().refined(FINE_RTOL))
+        orders = range(1, min(balancing.rank, self.fom.order - 1) + 1)
+        return np.array([truncate(balancing, order, 'sr').peak_error for order in orders])
 
     def _gramians(self) -> tuple[VectorArray, VectorArray]:
         surrogate = self._surrogate()
-        balancing = self._balancing(surrogate.response(1e-10))
+        balancing = self._balancing(surrogate.refined(FINE_RTOL))
         return surrogate.lift(balancing.Zc), surrogate.T.lift(balancing.Zo)
 
     def _hankel_svd(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        balancing = self._balancing(self._surrogate().response(1e-10))
+        balancing = self._balancing(self._surrogate().refined(FINE_RTOL))
         return balancing.U, balancing.values, balancing.Vh
 
-    def _balancing(self, response: BandResponse) -> Balancing:
-        if self._balanced is None or self._balanced[0] is not response:
-            if self.gramians == 'quadrature' or response.vanishes:
-                balancing = Balancing.on_band(response)
-            elif self.gramians == 'cure':
-                error = max(1e-12 * response.norm, self._surrogate().error / 10)
-                balancing = Balancing(response.model, cure_factor(response, error), cure_factor(response.T, error))
-            else:
-                balancing = Balancing(response.model, lyapunov_factor(response), lyapunov_factor(response.T))
-            self._balanced = response, balancing.with_algebraic_part(response)
-        return self._balanced[1]
+    def _project(self, source: SampledModel, order: int) -> ProjectedModel:
+        return truncate(self._balancing(source), order, self._basis_kind)
 
-    def _truncation(self, response: BandResponse, order: int, projection: str) -> Projected:
-        balancing = self._balancing(response)
-        if balancing.rank == 0:
-            return Projected.null(response, 1)
-        W, V = balancing.bases(min(order, balancing.rank))
-        if projection != 'sr':
-            W, V = np.linalg.qr(W)[0], np.linalg.qr(V)[0]
-        return Projected(response, W, V) if projection == 'bfsr' else Projected.biorthogonal(response, W, V)
+    def _balancing(self, sampled: SampledModel) -> Balancing:
+        if self._latest_balancing is None or not self._latest_balancing.source.is_same(sampled):
+            self._latest_balancing = self._balance(sampled).with_algebraic_part()
+        return self._latest_balancing
 
-    @serial_blas()
-    def _search(self, response: BandResponse, projection: str, r: int | None, tol: float | None,
-                goal: float) -> Projected:
-        balancing = self._balancing(response)
-        last = min(r or balancing.rank, balancing.rank)
-        if last == 0 or (tol is None and goal == np.inf):
-            return self._truncation(response, last, projection)
-        rule, misses = response.rule(order=min(last, 40)), []
-        for order in range(1, last + 1):
-            # Nodes that ignore the ROM's poles give a cheap first opinion.
-            difference = np.nan_to_num(response.samples(rule) - balancing.truncated(order).response(rule.s), nan=np.inf)
-            misses.append(max(rule.norm(difference) / max(goal, 1e-300), np.abs(difference).max() / (tol or np.inf)))
-            if misses[-1] <= 1.5:
-                projected = self._truncation(response, order, projection)
-                if projected.error <= goal and (tol is None or _peak_error(projected) <= tol):
-                    return projected
-        return self._truncation(response, 1 + int(np.argmax(np.array(misses) <= 1.1 * min(misses))), projection)
-
-    def _project(self, order: int) -> Projected:
-        return self._truncation(self._projections[0].response, order, self._kind)
-
-
-def _peak_error(projected: Projected) -> float:
-    response = projected.response
-    return sampled_peak([(1, response), (-1, BandResponse(projected.model, response.band, response.D))])[0]
+    def _balance(self, sampled: SampledModel) -> Balancing:
+        if self.gramians == 'quadrature' or sampled.response.vanishes:
+            return Balancing.on_band(sampled)
+        if self.gramians == 'cure':
+            error = max(_CURE_RTOL * sampled.response.norm, _CURE_SHARE * self._surrogate().error)
+            return Balancing(sampled, cure_factor(sampled, error), cure_factor(sampled.T, error))
+        return Balancing(sampled, *(lyapunov_factor(side.matrices, self.band) for side in (sampled, sampled.T)))

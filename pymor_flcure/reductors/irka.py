@@ -3,28 +3,34 @@
 from __future__ import annotations
 
 from numbers import Integral
-from typing import Any
+from typing import Literal
 
 from pymor.models.iosys import LTIModel
 from pymor.reductors.h2 import GenericIRKAReductor
 
-from pymor_flcure.algorithms.cascade import expand
-from pymor_flcure.algorithms.data import parse_shifts
-from pymor_flcure.algorithms.irka import Data, Iteration, Settings
-from pymor_flcure.algorithms.petrov_galerkin import Projected
-from pymor_flcure.algorithms.response import BandResponse
+from pymor_flcure.algorithms.cascade.interpolation_data import parse_shifts
+from pymor_flcure.algorithms.realization.irka import IrkaHistory, IrkaIteration, TwoSidedShifts
+from pymor_flcure.algorithms.realization.petrov_galerkin import ProjectedModel
+from pymor_flcure.algorithms.sampling.sampled import SampledModel
+from pymor_flcure.algorithms.sampling.shifts import with_conjugates
+from pymor_flcure.algorithms.surrogate.surrogate import FINE_RTOL
+from pymor_flcure.aliases import Dims, InterpolationData, ModelLike, MuLike
+from pymor_flcure.band import BandLike
 from pymor_flcure.checks import check_count
 from pymor_flcure.diagnostics import warn
 from pymor_flcure.reductors.base import parse_dims
-from pymor_flcure.reductors.projection import ProjectionReductor
+from pymor_flcure.reductors.petrov_galerkin import PetrovGalerkinReductor
 
 
-class FLIRKAReductor(ProjectionReductor, GenericIRKAReductor):
-    """Frequency-limited iterative rational Krylov (FLIRKA) reductor, after Vuillemin et al. (2013).
+class FLIRKAReductor(PetrovGalerkinReductor, GenericIRKAReductor):
+    """Frequency-limited iterative rational Krylov (FLIRKA) reductor.
 
     It projects on the two frequency-limited Sylvester solutions of the previous iterate. Neither convergence nor
     stability is guaranteed; missing either brings an :class:`~pymor_flcure.FLWarning`. On the band `(0, inf)`
     this is IRKA.
+
+    See P. Vuillemin, C. Poussot-Vassal and D. Alazard, "H2 optimal and frequency limited approximation methods for
+    large-scale LTI dynamical systems" (2013).
 
     Parameters
     ----------
@@ -41,15 +47,24 @@ class FLIRKAReductor(ProjectionReductor, GenericIRKAReductor):
         As for pyMOR's `IRKAReductor`; `errors` are relative H2,Ω errors.
     converged
         Whether the latest run met `tol`.
+
+    Examples
+    --------
+    >>> from pymor_flcure.models.examples import convection_diffusion_example
+    >>> reductor = FLIRKAReductor(convection_diffusion_example(10, ports=1), band=(0, 1000))
+    >>> rom = reductor.reduce(4, compute_errors=True)
+    >>> reductor.converged, reductor.errors[-1] < 0.01
+    (True, True)
     """
 
-    def __init__(self, fom: Any, band: Any, mu: Any = None) -> None:
+    def __init__(self, fom: ModelLike, band: BandLike, mu: MuLike | None = None) -> None:
         super().__init__(*self._setup(fom, band, mu))
         self.converged = False
 
-    def reduce(self, rom0_params: Any = None, tol: float = 1e-4, maxit: int = 100, num_prev: int = 1,
-               force_sigma_in_rhp: bool = False, projection: str = 'orth', conv_crit: str = 'sigma',
-               compute_errors: bool = False, *, dims: Any = None) -> LTIModel:
+    def reduce(self, rom0_params: int | InterpolationData | None = None, tol: float = 1e-4, maxit: int = 100,
+               num_prev: int = 1, force_sigma_in_rhp: bool = False,
+               projection: Literal['orth', 'biorth', 'arnoldi'] = 'orth', conv_crit: Literal['sigma', 'h2'] = 'sigma',
+               compute_errors: bool = False, *, dims: Dims | None = None) -> LTIModel:
         """Reduce using FLIRKA.
 
         Parameters
@@ -81,39 +96,39 @@ class FLIRKAReductor(ProjectionReductor, GenericIRKAReductor):
             The reduced |LTIModel|.
         """
         if dims is not None:
-            return self._smaller(parse_dims(dims, self._order))
-        settings = Settings(tol, maxit, num_prev, force_sigma_in_rhp, projection, conv_crit)
+            return self._rom_of_order(parse_dims(dims, self._order))
+        iteration = IrkaIteration(tol, maxit, num_prev, force_sigma_in_rhp, projection, conv_crit)
         if projection == 'arnoldi' and not self.fom.dim_input == self.fom.dim_output == 1:
             raise ValueError("projection='arnoldi' needs one input and one output. Use 'orth'.")
         start, surrogate = self._parse(rom0_params, force_sigma_in_rhp), self._surrogate()
 
-        def iterate(response: BandResponse) -> tuple[Iteration, float]:
-            iteration = settings.iterate(response, start)
-            return iteration, iteration.result.error
-
         with self.logger.block(f'Reducing on {self.band} ...'):
-            iteration, response = surrogate.settle(iterate, 1e-10)
-        self._clear_lists()
-        for right, left in iteration.data:
-            self._store_sigma_b_c(*expand(right), expand(left)[1])
-        self.conv_crit, self.converged, self._settings = iteration.changes, iteration.converged, settings
+            history = surrogate.settle(lambda sampled: iteration.iterate(sampled, start), FINE_RTOL)
+        self._iteration, norm = iteration, history.result.source.response.norm or 1
+        self._store(history)
         if compute_errors:
-            self.errors = [iterate.error / (response.norm or 1) for iterate in iteration.iterates]
-        rom = self._commit(surrogate, iteration.result)
+            self.errors = [iterate.error / norm for iterate in history.iterates]
+        rom = self._commit(surrogate, history.result)
         if not self.converged:
-            warn(f'FLIRKA did not converge in {len(iteration.changes)} iterations. The best iterate is returned, with '
-                 f'a relative H2,Ω error of {iteration.result.error / (response.norm or 1):.3e}.')
+            warn(f'FLIRKA did not converge in {len(history.changes)} iterations. The best iterate is returned, with '
+                 f'a relative H2,Ω error of {history.error / norm:.3e}.')
         return rom
 
-    def _parse(self, data: Any, mirror: bool) -> int | Data:
+    def _parse(self, data: int | InterpolationData | None, mirror: bool) -> int | TwoSidedShifts:
         if data is None:
             raise ValueError('rom0_params is missing: give an order, shifts, a dict or an LTIModel.')
         if isinstance(data, Integral):
             check_count('rom0_params', data)
             return int(data)
-        ports, stable = {'b': self.fom.dim_input, 'c': self.fom.dim_output}, mirror and isinstance(data, LTIModel)
-        right, left = (parse_shifts(data, 'rom0_params', ports, side, stable) for side in 'bc')
-        return right, left
+        stable = mirror and isinstance(data, LTIModel)
+        return TwoSidedShifts(*(parse_shifts(data, 'rom0_params', self._ports, side, stable) for side in 'bc'))
 
-    def _project(self, order: int) -> Projected:
-        return self._settings.iterate(self._projections[0].response, order).result
+    def _store(self, history: IrkaHistory) -> None:
+        """Fill the attributes that pyMOR's IRKA has."""
+        self._clear_lists()
+        for right, left in history.shifts:
+            self._store_sigma_b_c(*with_conjugates(right), with_conjugates(left)[1])
+        self.conv_crit, self.converged = history.changes, history.converged
+
+    def _project(self, source: SampledModel, order: int) -> ProjectedModel:
+        return self._iteration.iterate(source, order).result

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Iterable
+from typing import Literal
 
 import numpy as np
 from pymor.core.base import BasicObject
@@ -11,10 +12,13 @@ from pymor.operators.constructions import ConcatenationOperator, LincombOperator
 from pymor.operators.interface import Operator
 from pymor.parallel.dummy import dummy_pool
 from pymor.parallel.interface import WorkerPool
+from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_flcure.algorithms.greedy import Greedy, TrainingRecord, project_model, references
-from pymor_flcure.band import Band
+from pymor_flcure.algorithms.realization.parametric import GreedyTraining, project_operators
+from pymor_flcure.algorithms.realization.training import TrainingRecord, training_points
+from pymor_flcure.aliases import Dims, ModelLike, MuLike
+from pymor_flcure.band import Band, BandLike
 from pymor_flcure.checks import as_lti, check_choice, check_count, check_tolerance, parse_mu
 from pymor_flcure.diagnostics import warn
 from pymor_flcure.reductors.base import make_rom, parse_dims, warn_of_initial_data
@@ -22,6 +26,8 @@ from pymor_flcure.reductors.base import make_rom, parse_dims, warn_of_initial_da
 
 class FLParametricReductor(BasicObject):
     """Greedy frequency-limited reductor whose ROM keeps the parameters.
+
+    It is the POD-greedy of B. Haasdonk and M. Ohlberger (2008), with frequency-limited Gramian factors as snapshots.
 
     Parameters
     ----------
@@ -38,16 +44,26 @@ class FLParametricReductor(BasicObject):
         Whether the latest run met `rtol` at all training parameters.
     bases
         The projection bases, under `'V'` and `'W'`.
+
+    Examples
+    --------
+    >>> from pymor_flcure.models.examples import parametric_convection_diffusion_example
+    >>> fom = parametric_convection_diffusion_example(10)
+    >>> reductor = FLParametricReductor(fom, band=(10, 100))
+    >>> rom = reductor.reduce(fom.parameters.space(1, 2).sample_uniformly(3), rtol=1e-3)
+    >>> rom.parameters == fom.parameters, reductor.converged
+    (True, True)
     """
 
-    def __init__(self, fom: Any, band: Any) -> None:
+    def __init__(self, fom: ModelLike, band: BandLike) -> None:
         self.fom, self.band = as_lti(fom, 'fom'), Band(band)
         self.report: list[TrainingRecord] = []
         self.converged = False
         self.bases: dict[str, VectorArray] = {}
 
-    def reduce(self, training_parameters: Any = None, *, rtol: float | None = None, pool: WorkerPool | None = None,
-               r: int | None = None, projection: str = 'galerkin', dims: Any = None) -> LTIModel:
+    def reduce(self, training_parameters: Iterable[MuLike] | None = None, *, rtol: float | None = None,
+               pool: WorkerPool | None = None, r: int | None = None,
+               projection: Literal['galerkin', 'petrov-galerkin'] = 'galerkin', dims: Dims | None = None) -> LTIModel:
         """Grow one basis until the relative H2,Ω error is within `rtol` at all training parameters.
 
         Parameters
@@ -74,7 +90,8 @@ class FLParametricReductor(BasicObject):
         """
         if dims is not None:
             order = parse_dims(dims, len(self.bases['V']) if self.bases else None)
-            return make_rom(self.fom, project_model(self.fom, self.bases['W'][:order], self.bases['V'][:order]))
+            W, V = self.bases['W'][:order], self.bases['V'][:order]
+            return make_rom(self.fom, project_operators(self.fom, W, V))
         if rtol is None:
             raise TypeError('rtol is missing: give a bound on the relative error, as in rtol=1e-4.')
         check_tolerance('rtol', rtol)
@@ -82,20 +99,15 @@ class FLParametricReductor(BasicObject):
         check_choice('projection', projection, ('galerkin', 'petrov-galerkin'))
         if pool is not None and not isinstance(pool, WorkerPool):
             raise TypeError(f'pool must be a pyMOR WorkerPool, got {type(pool).__name__}.')
-        if not np.iterable(training_parameters) or hasattr(training_parameters, 'keys'):
-            raise TypeError(f'training_parameters must be a list of parameter values, got {training_parameters!r}.')
-        parameters = [parse_mu(self.fom, mu, 'Each of training_parameters') for mu in training_parameters]
-        if not parameters:
-            raise ValueError('training_parameters is empty: give at least one parameter value.')
+        parameters = self._parse(training_parameters)
 
         with self.logger.block(f'Building the surrogates of {len(parameters)} parameters on {self.band} ...'):
-            targets = references(self.fom, self.band, parameters, rtol, dummy_pool if pool is None else pool)
+            points = training_points(self.fom, self.band, parameters, rtol, dummy_pool if pool is None else pool)
         with self.logger.block('Growing the basis ...'):
-            W, V, report = Greedy(self.fom, self.band, targets, rtol, projection == 'galerkin').run(r or np.inf)
-        operators = project_model(self.fom, W, V)
-        self.bases, self.report = {'V': V, 'W': W}, report
-        self.converged = all(record.error + target.error <= rtol * target.response.norm or not target.response.norm
-                             for record, target in zip(report, targets, strict=True))
+            trained = GreedyTraining(self.fom, self.band, points, rtol, projection == 'galerkin').train(r or np.inf)
+        operators = project_operators(self.fom, trained.W, trained.V)
+        self.bases, self.report = {'V': trained.V, 'W': trained.W}, trained.records
+        self.converged = bool(trained.errors.max() <= rtol)
         self._warn(rtol, operators)
         return make_rom(self.fom, operators)
 
@@ -104,6 +116,14 @@ class FLParametricReductor(BasicObject):
         if not self.bases or u.dim > len(self.bases['V']):
             raise ValueError(f'u has dimension {u.dim}, which fits no model of the latest run. Call reduce first.')
         return self.bases['V'][:u.dim].lincomb(u.to_numpy())
+
+    def _parse(self, values: Iterable[MuLike] | None) -> list[Mu]:
+        if values is None or not np.iterable(values) or hasattr(values, 'keys'):
+            raise TypeError(f'training_parameters must be a list of parameter values, got {values!r}.')
+        parameters = [parse_mu(self.fom, mu, 'Each of training_parameters') for mu in values]
+        if not parameters:
+            raise ValueError('training_parameters is empty: give at least one parameter value.')
+        return parameters
 
     def _warn(self, rtol: float, operators: dict[str, Operator]) -> None:
         if not self.converged:

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from numbers import Integral
-from typing import Any
 
 from pymor.models.iosys import LTIModel
 
-from pymor_flcure.algorithms.response import BandResponse
-from pymor_flcure.algorithms.run import Limits, Run, advance, given
-from pymor_flcure.algorithms.selection import Aim, Selection
+from pymor_flcure.algorithms.cascade.growth import PATIENCE, Ending, Limits, Outcome, given, grow
+from pymor_flcure.algorithms.cascade.state import CascadeState
+from pymor_flcure.algorithms.poles.strategies import Aim, Automatic
+from pymor_flcure.algorithms.sampling.shifts import Shift
+from pymor_flcure.algorithms.surrogate.surrogate import FINE_RTOL
+from pymor_flcure.aliases import Dims, InterpolationData
 from pymor_flcure.band import WHOLE_AXIS
 from pymor_flcure.checks import check_count
 from pymor_flcure.diagnostics import warn
-from pymor_flcure.reductors.cascade import RANK_LOST, CascadeReductor
+from pymor_flcure.reductors.cascade import RANK_LOST, CascadeReductor, Method
 
 
 class FLPORKReductor(CascadeReductor):
@@ -21,6 +23,8 @@ class FLPORKReductor(CascadeReductor):
 
     The poles of the ROM are the negated shifts, so it is stable. Among all models with those poles and
     directions, it has the least H2,Ω error. On the band `(0, inf)` this is PORK.
+
+    See Proposition 1 in U. Zulfiqar, V. Sreeram and X. Du, "Adaptive Frequency-limited H2-Model Order Reduction".
 
     Parameters
     ----------
@@ -32,9 +36,18 @@ class FLPORKReductor(CascadeReductor):
         |Parameter values|.
     version
         `'V'` to fix the input directions and fit `C_r`, `'W'` to fix the output directions and fit `B_r`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from pymor_flcure.models.examples import membrane_example
+    >>> rom = FLPORKReductor(membrane_example(10), band=(10, 15)).reduce(np.array([1 + 12j, 1 - 12j, 5]))
+    >>> print(np.sort_complex(rom.poles().round(9)))
+    [-5. +0.j -1.-12.j -1.+12.j]
     """
 
-    def reduce(self, rom0_params: Any = None, *, method: str | None = None, dims: Any = None) -> LTIModel:
+    def reduce(self, rom0_params: int | InterpolationData | None = None, *, method: Method | None = None,
+               dims: Dims | None = None) -> LTIModel:
         """Reduce using FLPORK.
 
         Parameters
@@ -61,24 +74,25 @@ class FLPORKReductor(CascadeReductor):
             return self._nested(dims)
         if rom0_params is None:
             raise ValueError('rom0_params is missing: give an order, shifts, a dict or an LTIModel.')
-        if isinstance(rom0_params, Integral):
-            check_count('rom0_params', rom0_params)
-            shifts, limits = None, Limits(order=int(rom0_params), patience=8)
-        else:
-            shifts, limits = self._parse(rom0_params, 'rom0_params'), Limits()
-        start = Run.start(self._side(method), method)
-
-        def fit(response: BandResponse) -> tuple[tuple[Run, str], float]:
-            select = given(shifts) if shifts else Selection(Aim(order=limits.order))
-            run, reason = advance(start.on(response), select, lambda _: False, limits)
-            return (run, reason), run.error
-
         with self.logger.block(f'Reducing on {self.band} ...'):
-            if shifts and start.recursion is not None and self.band == WHOLE_AXIS:
-                run, reason = advance(start, given(shifts), lambda _: False, limits)
+            if isinstance(rom0_params, Integral):
+                check_count('rom0_params', rom0_params)
+                state, ending = _to_order(self._start(method), int(rom0_params))
             else:
-                (run, reason), _ = start.surrogate.settle(fit, 1e-10 if shifts else 1e-8)
-        rom = self._commit(run)
-        if reason == 'rank':
-            warn(f'The ROM has only order {run.order}. {RANK_LOST}')
+                shifts = self._parse(rom0_params, 'rom0_params')
+                state, ending = _on_shifts(self._start(method), shifts)
+        rom = self._commit(state)
+        if ending is Ending.RANK_LOST:
+            warn(f'The ROM has only order {state.order}. {RANK_LOST}')
         return rom
+
+
+def _to_order(start: CascadeState, order: int) -> Outcome:
+    aim, limits = Aim(order=order), Limits(order=order, patience=PATIENCE)
+    return start.surrogate.settle(lambda sampled: grow(start.measured_on(sampled), Automatic(aim), limits=limits))
+
+
+def _on_shifts(start: CascadeState, shifts: list[Shift]) -> Outcome:
+    if start.recursion is not None and start.band == WHOLE_AXIS:  # plain PORK needs no surrogate
+        return grow(start, given(shifts))
+    return start.surrogate.settle(lambda sampled: grow(start.measured_on(sampled), given(shifts)), FINE_RTOL)

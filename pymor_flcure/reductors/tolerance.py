@@ -4,10 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymor_flcure.algorithms.response import BandResponse
-from pymor_flcure.algorithms.surrogate import MARGIN, Surrogate
+from pymor_flcure.algorithms.sampling.sampled import SampledModel
+from pymor_flcure.algorithms.surrogate.surrogate import MARGIN, QUADRATURE_SAFETY, Surrogate
 from pymor_flcure.checks import check_tolerance
 from pymor_flcure.diagnostics import warn
+
+# A surrogate that could not get its error below this share of the bound is the cause of a miss.
+_SURROGATE_TO_BLAME = 1 / 3
 
 
 @dataclass(frozen=True)
@@ -28,13 +31,14 @@ class Tolerance:
         """Return the largest error allowed."""
         return min(np.inf if self.rtol is None else self.rtol * norm, self.atol or np.inf)
 
-    def prepare(self, surrogate: Surrogate) -> tuple[BandResponse, float]:
-        """Refine the surrogate, and return its response with the error to aim for on it."""
-        response = surrogate.response((self.rtol or np.inf) / MARGIN)
+    def prepare(self, surrogate: Surrogate) -> tuple[SampledModel, float]:
+        """Refine the surrogate, and return its model with the error to aim for on it."""
+        sampled = surrogate.refined((self.rtol or np.inf) / MARGIN)
         if self.atol is not None:
-            response = surrogate.resolving(self.atol)
-        bound = self.bound(response.norm)
-        return response, max(0.999 * bound - 2 * surrogate.error, bound / 2)
+            sampled = surrogate.resolving(self.atol)
+        bound = self.bound(sampled.response.norm)
+        # The surrogate's error is set aside twice, being an estimate. The ROM always gets at least half.
+        return sampled, max(QUADRATURE_SAFETY * bound - 2 * surrogate.error, bound / 2)
 
     def is_met(self, error: float, norm: float, surrogate: Surrogate) -> bool:
         """Whether an error measured on the surrogate is within the bounds, with the surrogate's own on top."""
@@ -43,7 +47,7 @@ class Tolerance:
     def warn_missed(self, error: float, norm: float, surrogate: Surrogate, order: int, cause: str) -> None:
         """Say that the bounds were missed, and why."""
         bound = self.bound(norm)
-        if surrogate.error > bound / 3:
+        if surrogate.error > _SURROGATE_TO_BLAME * bound:
             cause = (f'Rounding in this model hides errors below about {surrogate.error / (norm or 1):.0e} of the '
                      'norm, so ask for a larger tolerance.')
         warn(f'The tolerance {"was not reached" if error > bound else "cannot be confirmed"}: the H2,Ω error of the '

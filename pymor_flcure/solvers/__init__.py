@@ -1,1 +1,7 @@
-"""Factorise a shifted pencil once, and solve with it and its transpose."""
+"""Products and shifted solves, so that no algorithm knows how a matrix is stored.
+
+In goes a pyMOR model and a parameter value. Out comes a `Pencil`, which applies `A` and `E`, and solves with
+`s E - A` and its transpose from one factorisation.
+
+Start reading at `pencil.py`. The factorisations are in `direct.py`, and the choice of units in `scaling.py`.
+"""

@@ -11,10 +11,27 @@ import scipy.linalg as spla
 import scipy.sparse as sps
 import scipy.sparse.linalg as spsla
 
+from pymor_flcure.linalg import TINY
 from pymor_flcure.solvers import pardiso
 from pymor_flcure.solvers.matrices import Matrix, times
 
 Solve = Callable[[np.ndarray, bool], np.ndarray]
+
+# Backward errors: below the first a solution needs no refinement, and above the second it is refused even after one.
+_BACKWARD_STABLE = 1e-14
+_ACCEPTABLE = 1e-11
+
+# A matrix is singular to working precision if refinement still changes the solution by this share.
+_LEADING_DIGIT = 0.02
+
+# A factorisation's cost in solves, as measured: for each row of a dense matrix, for each entry a row of SuperLU's
+# factors, and for PARDISO.
+_DENSE_COST = 1 / 30
+_SUPERLU_COST = 0.6
+_PARDISO_COST = 60.
+
+# With fewer entries in the factors, a solve takes less time than starting a thread.
+_WORTH_A_THREAD = 1e6
 
 
 class SingularShift(ArithmeticError):
@@ -53,7 +70,7 @@ class CheckedLU:
                 x = solve(b, transposed)
                 for last in (False, True):
                     residual = b - times(K, x)
-                    if all(_is_solution(absK, *columns, 1e-11 if last else 1e-14)
+                    if all(_is_solution(absK, *columns, _ACCEPTABLE if last else _BACKWARD_STABLE)
                            for columns in zip(x.T, b.T, residual.T, strict=True)):
                         if self._is_conditioned(solve, x, residual, transposed):
                             return x
@@ -68,7 +85,8 @@ class CheckedLU:
         """Whether refinement keeps the leading digit. A singular matrix too can have a small backward error."""
         if not self._conditioned:
             j = int(np.abs(x).max(axis=0).argmax())
-            self._conditioned = np.abs(solve(residual[:, [j]], transposed)).max() <= 0.02 * np.abs(x[:, j]).max()
+            correction = solve(residual[:, [j]], transposed)
+            self._conditioned = np.abs(correction).max() <= _LEADING_DIGIT * np.abs(x[:, j]).max()
         return self._conditioned
 
     def _fall_back(self, failed: int | None) -> Solve:
@@ -104,23 +122,23 @@ class CheckedLU:
         with warnings.catch_warnings():
             warnings.simplefilter('ignore', spla.LinAlgWarning)  # singularity shows in the residual check
             lu = spla.lu_factor(self._K, check_finite=False)
-        self.cost = self._K.shape[0] / 30
+        self.cost = _DENSE_COST * self._K.shape[0]
         return lambda b, transposed: spla.lu_solve(lu, b, trans=int(transposed), check_finite=False)
 
     def _pardiso(self) -> Solve:
-        self.cost, self.concurrent = 60., False
+        self.cost, self.concurrent = _PARDISO_COST, False
         return pardiso.factorize(self._K, self._count)
 
     def _superlu(self, **options: object) -> Solve:
         lu = spsla.splu(self._K.tocsc(), **options)
-        self.cost, self.concurrent = 0.6 * lu.nnz / lu.shape[0], lu.nnz > 1e6
+        self.cost, self.concurrent = _SUPERLU_COST * lu.nnz / lu.shape[0], lu.nnz > _WORTH_A_THREAD
         return lambda b, transposed: lu.solve(b, 'T' if transposed else 'N')
 
 
 def _is_solution(absK: Matrix, x: np.ndarray, b: np.ndarray, residual: np.ndarray, tolerance: float) -> bool:
     """Check the backward error. Weighted by the solution, it does not depend on the units of the states."""
     size = np.abs(x)
-    weights = size / max(size.max(), 1e-300)
+    weights = size / max(size.max(), TINY)
     return bool(weights @ np.abs(residual) <= tolerance * (weights @ (absK @ size) + weights @ np.abs(b)) < np.inf)
 
 

@@ -11,6 +11,17 @@ from scipy.sparse.csgraph import breadth_first_order
 
 from pymor_flcure.solvers.matrices import Matrix
 
+# A graph whose levels are this much wider than those of a square 2D mesh counts as 3D.
+_WIDER_THAN_2D = 1.2
+
+# Assembly leaves rounding errors in symmetric matrices. The caller's residual check covers the difference.
+_SYMMETRIC = 1e-14
+
+# PARDISO's settings by index: METIS ordering (1) and the exponent of perturbed pivots (9). Then Bunch-Kaufman
+# pivoting (20), or scaling (10) and matching (12), without which circuit matrices give NaN.
+_SYMMETRIC_SETTINGS = {1: 2, 9: 8, 20: 1}
+_GENERAL_SETTINGS = {1: 2, 9: 13, 10: 1, 12: 1}
+
 
 @defaults('min_order')
 def pays_off(K: Matrix, min_order: float = 8000) -> bool:
@@ -27,7 +38,7 @@ def pays_off(K: Matrix, min_order: float = 8000) -> bool:
     node, levels = reached[-1], 0
     while node >= 0:
         node, levels = parents[node], levels + 1
-    return len(reached) / levels > 1.2 * np.sqrt(K.shape[0])
+    return len(reached) / levels > _WIDER_THAN_2D * np.sqrt(K.shape[0])
 
 
 def factorize(K: Matrix, count: Callable[[], None]) -> Callable[[np.ndarray, bool], np.ndarray]:
@@ -43,13 +54,11 @@ def factorize(K: Matrix, count: Callable[[], None]) -> Callable[[np.ndarray, boo
         return mkl.PardisoSolver(matrix, mtype, iparms=iparms)
 
     is_complex = K.dtype.kind == 'c'
-    # Assembly leaves rounding errors in symmetric matrices; the caller's residual check covers the difference.
-    if K.diagonal().all() and abs(K - K.T).max() <= 1e-14 * abs(K).max():
+    if K.diagonal().all() and abs(K - K.T).max() <= _SYMMETRIC * abs(K).max():
         mtype = mkl.MTYPE_COMPLEX_SYM if is_complex else mkl.MTYPE_REAL_SYM_INDEF
-        solvers = 2 * [solver(sps.triu(K), mtype, {1: 2, 9: 8, 20: 1})]
+        solvers = 2 * [solver(sps.triu(K), mtype, _SYMMETRIC_SETTINGS)]
     else:
         mtype = mkl.MTYPE_COMPLEX_NONSYM if is_complex else mkl.MTYPE_REAL_NONSYM
         count()
-        # The default settings skip scaling and matching, and give NaN on circuit matrices.
-        solvers = [solver(matrix, mtype, {1: 2, 9: 13, 10: 1, 12: 1}) for matrix in (K, K.T)]
+        solvers = [solver(matrix, mtype, _GENERAL_SETTINGS) for matrix in (K, K.T)]
     return lambda b, transposed: solvers[transposed].solve(np.asfortranarray(b))

@@ -153,17 +153,11 @@ class Pencil:
         assert self._operators is not None
         return self._operators[which].apply_adjoint(V) if self._transposed else self._operators[which].apply(V)
 
-    def _probe(self, omega: float, moments: int) -> tuple[np.ndarray, np.ndarray]:
+    def _probe(self, omega: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return the magnitudes of the states and of the adjoint states, for a mix of the ports that cannot cancel."""
         mix = np.random.default_rng(0).uniform(0.5, 1.5, max(len(self.B), len(self.C)))
         X, Y = self.solve_both(1j * omega, *(V.lincomb(mix[:len(V)]) for V in (self.B, self.C)))
-        x, y = np.abs(X.to_numpy()[:, 0]), np.abs(Y.to_numpy()[:, 0])
-        overlap = x @ y
-        for _ in range(moments - 1):  # further moments fill in the nodal lines of the first
-            X, Y = self.solve_both(1j * omega, self.apply_E(X) * omega, self.T.apply_E(Y) * omega)
-            xk, yk = np.abs(X.to_numpy()[:, 0]), np.abs(Y.to_numpy()[:, 0])
-            factor = np.sqrt(overlap / (xk @ yk)) if xk @ yk > overlap else 1
-            x, y = np.maximum(x, factor * xk), np.maximum(y, factor * yk)
-        return x, y
+        return np.abs(X.to_numpy()[:, 0]), np.abs(Y.to_numpy()[:, 0])
 
     def _unscale(self, V: VectorArray, side: int) -> VectorArray:
         return V if self._scaling is None else NumpyVectorSpace.make_array(V.to_numpy() / self._scaling[side][:, None])

@@ -5,21 +5,36 @@ the first. The second shows in the states responding in other places than the ad
 that imbalance is large, because a similarity destroys symmetry and dissipativity.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import scipy.sparse as sps
 from scipy.sparse import csgraph
 
+from pymor_flcure.linalg import TINY
+from pymor_flcure.solvers.magnitudes import diagonal_sizes, entry_sizes, group_sizes
 from pymor_flcure.solvers.matrices import Matrix
+from pymor_flcure.solvers.mechanical import Probe, Scaling, mechanical_scaling
 
-Probe = Callable[[float, int], tuple[np.ndarray, np.ndarray]]
+# A diagonal that spreads less than this is left alone, which saves scaled copies of the matrices and of each vector.
+_EVEN_DIAGONAL = 1e4
 
+# The overlap of states and adjoint states is about the share of digits that a common basis keeps. The model's own
+# units stay if it is above the first value. Symmetrised ones are a guess, so they must reach the second.
 _BALANCED = 0.01
+_WELL_BALANCED = 0.1
+
+# With less overlap, the response cannot be squared in floating point, and counts as zero.
+_DISJOINT = 1e-140
+
+# States that carry less than this share of the response are not balanced, only kept from dominating the others.
+_NEGLIGIBLE = 1e-3
+
+# The logarithm of the largest scaling factor, so that products of a few of them do not overflow.
+_MAX_LOG = 100
 
 
-def find_scaling(A: Matrix, E: Matrix, frequencies: Sequence[float],
-                 probe: Probe) -> tuple[tuple[np.ndarray, np.ndarray] | None, bool]:
+def find_scaling(A: Matrix, E: Matrix, frequencies: Sequence[float], probe: Probe) -> tuple[Scaling | None, bool]:
     """Find powers of two for the equations and the states.
 
     Parameters
@@ -27,10 +42,9 @@ def find_scaling(A: Matrix, E: Matrix, frequencies: Sequence[float],
     A, E
         The matrices.
     frequencies
-        Where to probe. Each is used only if those before it show an imbalance.
+        Where to probe. Each costs a factorisation, and is used only if those before it show an imbalance.
     probe
-        Gives the magnitudes of the state response and of the adjoint response, from a frequency and a
-        number of moments.
+        Gives the magnitudes of the states and of the adjoint states at a frequency.
 
     Returns
     -------
@@ -39,119 +53,37 @@ def find_scaling(A: Matrix, E: Matrix, frequencies: Sequence[float],
     disjoint
         Whether no state is both reached and observed, so that the response is zero.
     """
-    mechanical = _by_pairs(A, E, frequencies[0]) or _by_halves(A, E, frequencies[0], probe)
-    left, right = mechanical or 2 * [_congruence(A, E, frequencies[0])]
-    disjoint, sizes, similarity, symmetric = False, np.zeros((2, len(left))), np.ones(len(left)), None
-    for omega, moments in [(frequencies[0], 1), *((omega, 3) for omega in frequencies)]:
-        x, y = sizes = np.maximum(sizes, np.sqrt(omega) * np.array(probe(omega, moments)) / [right, left])
+    mechanical = mechanical_scaling(A, E, frequencies[0], probe)
+    left, right = mechanical or 2 * (_congruence(A, E, frequencies[0]),)
+
+    x = y = np.zeros(len(left))
+    for omega in frequencies:
+        # The root of the frequency makes each probe count like its share of a band norm.
+        states, adjoint_states = np.sqrt(omega) * np.array(probe(omega))
+        x, y = np.maximum(x, states / right), np.maximum(y, adjoint_states / left)
         if _overlap(x, y) >= _BALANCED:
-            break
+            return _powers_of_two(left, right), False
         if not mechanical:
-            guess, groups = symmetric = symmetric or _symmetrizer(A, E, omega)
-            trial = guess * np.sqrt(_group_sizes(x / guess, groups) / _group_sizes(y * guess, groups))
-            if _overlap(x / trial, y * trial) >= 10 * _BALANCED:
-                similarity = trial
-                break
-    else:
-        disjoint = _overlap(x, y) < 1e-140  # smaller responses cannot be squared
-        similarity = similarity if disjoint else _similarity(x / x.max(), y / y.max())
-    left, right = left / similarity, right * similarity
+            similarity = _symmetrizing_similarity(A, E, frequencies[0], x, y)
+            if _overlap(x / similarity, y * similarity) >= _WELL_BALANCED:
+                return _powers_of_two(left / similarity, right * similarity), False
+
+    if _overlap(x, y) < _DISJOINT:
+        return _powers_of_two(left, right), True
+    similarity = _balancing_similarity(x / x.max(), y / y.max())
+    return _powers_of_two(left / similarity, right * similarity), False
+
+
+def _powers_of_two(left: np.ndarray, right: np.ndarray) -> Scaling | None:
+    """Round the factors so that scaling adds no rounding error."""
     if np.ptp(left) == np.ptp(right) == 0:
-        return None, disjoint
-    return (2.**np.round(np.log2(left)), 2.**np.round(np.log2(right))), disjoint
-
-
-def _positions(A: Matrix, E: Matrix) -> np.ndarray:
-    """Mark the states whose equation has their derivative but not themselves, as `q' = v` has."""
-    return (A.diagonal() == 0) & (E.diagonal() != 0)
-
-
-def _by_pairs(A: Matrix, E: Matrix, omega: float) -> tuple[np.ndarray, np.ndarray] | None:
-    """Scale a model whose states pair up as `q' = v`: by the masses, and so that `q` and `v` are alike at `omega`.
-
-    On a fine mesh the diagonal is all stiffness, which says nothing about the size of the smooth response.
-    """
-    positions = _positions(A, E)
-    if 2 * positions.sum() < 0.8 * len(positions):  # most models end here, before any copy
         return None
-    A, E = (sps.csr_matrix(abs(M)) for M in (A, E))
-    A.eliminate_zeros()
-    E.eliminate_zeros()
-    mass = E.diagonal()
-    q = np.flatnonzero((np.diff(A.indptr) == 1) & (np.diff(E.indptr) == 1) & positions)
-    v = A.indices[A.indptr[q]]
-    if 2 * len(q) < 0.8 * len(mass) or len(np.union1d(q, v)) < 2 * len(q) or not mass[v].any():
-        return None
-    left = _by_mass(A, E, omega)
-    right = left.copy()
-    right[q] = right[v] * A.data[A.indptr[q]] / (omega * mass[q])
-    left[q] = 1 / (mass[q] * right[q])
-    return left, right
-
-
-def _by_halves(A: Matrix, E: Matrix, omega: float, probe: Probe) -> tuple[np.ndarray, np.ndarray] | None:
-    """Scale any other first-order form of a mechanical model: by the masses, and so that both halves are alike."""
-    positions = _positions(A, E)
-    if not (0.4 <= positions.mean() <= 0.6 and E.diagonal()[~positions].any()):
-        return None
-    scaling = _by_mass(A, E, omega)
-    right, left = (scaling * _group_sizes(v / scaling, positions.astype(int)) for v in probe(omega, 1))
-    return left, right
-
-
-def _by_mass(A: Matrix, E: Matrix, omega: float) -> np.ndarray:
-    mass, diagonal = np.abs(E.diagonal()), _diagonal(A, E, omega)
-    return np.where(mass > 0, mass, diagonal * np.quantile((mass / diagonal)[mass > 0], 0.25))**-0.5
-
-
-def _group_sizes(v: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """Return, state by state, the relative size of `v` on that state's group, or one where it vanishes."""
-    sizes = np.bincount(labels, v / (v.max() or 1))
-    return np.where(sizes > 1e-100, sizes / (sizes.max() or 1), 1)[labels]
-
-
-def _symmetrizer(A: Matrix, E: Matrix, omega: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return the similarity that evens out the strongest pairs of mirrored entries, and the groups that they connect.
-
-    Most physical models are nearly symmetric in magnitude, and for those this recovers their own units.
-    """
-    K, n = _magnitudes(A, E, omega), A.shape[0]
-    relative = sps.diags(1 / _diagonal(A, E, omega)) @ K
-    weakness = sps.triu(relative, 1).multiply(relative.T).tocsr()
-    weakness.eliminate_zeros()
-    weakness.data = 800 - np.log(weakness.data)
-    tree = csgraph.minimum_spanning_tree(weakness)
-    labels = csgraph.connected_components(tree, directed=False)[1]
-    roots = np.unique(labels, return_index=True)[1]
-    parents = csgraph.dijkstra(tree, False, roots, return_predecessors=True, min_only=True)[1]
-    children, logs = np.flatnonzero(parents >= 0), np.zeros(n)
-    parents[roots] = roots
-    if len(children):
-        up, down = (np.ravel(K[pair]) for pair in ((children, parents[children]), (parents[children], children)))
-        logs[children] = (np.log(up) - np.log(down)) / 2
-    for _ in range(n.bit_length()):  # sum along the paths to the roots, doubling the stride
-        logs, parents = logs + logs[parents], parents[parents]
-    return np.exp(np.clip(logs, -100, 100)), labels
+    return 2.**np.round(np.log2(left)), 2.**np.round(np.log2(right))
 
 
 def _congruence(A: Matrix, E: Matrix, omega: float) -> np.ndarray:
-    diagonal = _diagonal(A, E, omega)
-    return diagonal**-0.5 if diagonal.max() > 1e4 * diagonal.min() else np.ones(len(diagonal))
-
-
-def _magnitudes(A: Matrix, E: Matrix, omega: float) -> Matrix:
-    return sps.csr_matrix(abs(A)) + omega * sps.csr_matrix(abs(E))
-
-
-def _diagonal(A: Matrix, E: Matrix, omega: float) -> np.ndarray:
-    diagonal = np.abs(A.diagonal()) + omega * np.abs(E.diagonal())
-    empty = diagonal == 0
-    if empty.any():
-        # For a constraint, take the size of its Schur complement.
-        K = _magnitudes(A, E, omega)
-        diagonal[empty] = (K.multiply(K.T) @ (1 / np.where(empty, np.inf, diagonal)))[empty]
-        diagonal[diagonal == 0] = np.median(diagonal[diagonal > 0]) if diagonal.any() else 1
-    return diagonal
+    diagonal = diagonal_sizes(A, E, omega)
+    return diagonal**-0.5 if diagonal.max() > _EVEN_DIAGONAL * diagonal.min() else np.ones(len(diagonal))
 
 
 def _overlap(x: np.ndarray, y: np.ndarray) -> float:
@@ -162,10 +94,44 @@ def _overlap(x: np.ndarray, y: np.ndarray) -> float:
     return float(x @ y / np.linalg.norm(x) / np.linalg.norm(y))
 
 
-def _similarity(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+def _symmetrizing_similarity(A: Matrix, E: Matrix, omega: float, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Even out the strongest pairs of mirrored entries, and balance the groups that they connect as wholes.
+
+    Most physical models are nearly symmetric in magnitude, and for those this recovers their own units.
+    """
+    K = entry_sizes(A, E, omega)
+    parents, groups = _strongest_forest(sps.diags(1 / diagonal_sizes(A, E, omega)) @ K)
+    children = np.flatnonzero(parents != np.arange(len(parents)))
+    logs = np.zeros(len(parents))
+    if len(children):
+        up, down = np.ravel(K[children, parents[children]]), np.ravel(K[parents[children], children])
+        logs[children] = (np.log(up) - np.log(down)) / 2
+    for _ in range(len(parents).bit_length()):  # sum along the paths to the roots, doubling the stride
+        logs, parents = logs + logs[parents], parents[parents]
+    within_groups = np.exp(np.clip(logs, -_MAX_LOG, _MAX_LOG))
+    return within_groups * np.sqrt(group_sizes(x / within_groups, groups) / group_sizes(y * within_groups, groups))
+
+
+def _strongest_forest(K: Matrix) -> tuple[np.ndarray, np.ndarray]:
+    """Return each state's parent and group in the spanning forest of the largest products `K_ij K_ji`.
+
+    A root is its own parent.
+    """
+    lengths = sps.triu(K, 1).multiply(K.T).tocsr()
+    lengths.eliminate_zeros()
+    lengths.data = np.log(np.finfo(float).max) - np.log(lengths.data)  # positive, and short where the product is large
+    forest = csgraph.minimum_spanning_tree(lengths)
+    groups = csgraph.connected_components(forest, directed=False)[1]
+    roots = np.unique(groups, return_index=True)[1]
+    parents = csgraph.dijkstra(forest, False, roots, return_predecessors=True, min_only=True)[1]
+    parents[roots] = roots
+    return parents, groups
+
+
+def _balancing_similarity(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """Make `x / t` and `y * t` alike where both matter, and elsewhere only keep them from dominating."""
     mean = np.sqrt(x * y)
     both = mean > 0
     typical = np.exp(np.average(np.log(x[both] / y[both]) / 2, weights=(mean[both] / mean.max())**2))
-    ceiling = 2 * np.maximum(mean, 1e-3 * mean.max())
-    return np.clip(typical, x / ceiling, ceiling / np.maximum(y, 1e-250)) / typical
+    ceiling = 2 * np.maximum(mean, _NEGLIGIBLE * mean.max())
+    return np.clip(typical, x / ceiling, ceiling / np.maximum(y, TINY)) / typical

@@ -14,6 +14,12 @@ from pymor_flcure.solvers.generic import OperatorFactorization
 from pymor_flcure.solvers.matrices import Matrix
 from pymor_flcure.threads import second_thread_allowed
 
+# The cost in solves of a factorisation that is not ours, taken to be that of a sparse one of a 2D mesh.
+_UNKNOWN_COST = 40.
+
+# A direction in the complex plane in which no model has a pole by design.
+_GENERIC_POINT = 0.7311 + 0.4137j
+
 
 class ShiftedSolver:
     """Solves with `s E - A` and its transpose, from the factorisation at the latest shift.
@@ -48,7 +54,8 @@ class ShiftedSolver:
     @property
     def cost(self) -> float:
         """Roughly how many solves a factorisation is worth."""
-        return self._held[1].lu.cost if self._held and isinstance(self._held[1], MatrixFactorization) else 40.
+        factors = self._held and self._held[1]
+        return factors.lu.cost if isinstance(factors, MatrixFactorization) else _UNKNOWN_COST
 
     def release(self) -> None:
         """Free the factorisation."""
@@ -80,7 +87,7 @@ class ShiftedSolver:
     def explain(self, s: complex, V: VectorArray) -> ValueError:
         """Return the error for a singular `s E - A`, after telling a pole from a singular pencil."""
         try:
-            self.solve((0.7311 + 0.4137j) * (abs(s) or 1), V)
+            self.solve(_GENERIC_POINT * (abs(s) or 1), V)
         except SingularShift:
             return ValueError('The pencil s*E - A is singular for every s, so the model has no transfer function. '
                               'Look for empty or repeated equations, and for states that appear in none.')

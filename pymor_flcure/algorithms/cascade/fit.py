@@ -1,0 +1,150 @@
+"""FLPORK by quadrature: the least-squares fit of a response by the states of a cascade.
+
+Proposition 1 of the paper has `C_r = C V_Ω Q_{s,Ω}^-1`. There `Q_{s,Ω}` is the Gram matrix of the cascade's states
+on the band, and `C V_Ω` their inner products with the response. So these are the normal equations of this fit.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg as spla
+
+from pymor_flcure.algorithms.cascade.chain import Cascade, identity_inputs, propagate
+from pymor_flcure.algorithms.cascade.step import Step
+from pymor_flcure.algorithms.sampling.response import NO_POLES, BandResponse, panels_for_order
+from pymor_flcure.algorithms.sampling.shifts import Shift
+from pymor_flcure.linalg import solve_upper, triangular_factor
+from pymor_flcure.quadrature import CHECK_NODES, Rule, grade_towards
+
+
+@dataclass(frozen=True)
+class _Columns:
+    """The weighted samples, on one rule, of the response and of the cascade's states."""
+
+    rule: Rule
+    target: np.ndarray
+    X: np.ndarray
+    passed_on: np.ndarray
+
+    @classmethod
+    def without_states(cls, response: BandResponse, rule: Rule) -> _Columns:
+        target = rule.columns(response.samples(rule))
+        return cls(rule, target, target[:, :0], identity_inputs(response.inputs, rule.s))
+
+    def of_further(self, steps: Sequence[Step]) -> tuple[np.ndarray, np.ndarray]:
+        """Return the columns of further steps, and the inputs that they pass on."""
+        states, passed_on = propagate(steps, self.rule.s, self.passed_on)
+        return self.rule.columns(states), passed_on
+
+    def extended(self, steps: Sequence[Step]) -> _Columns:
+        X, passed_on = self.of_further(steps)
+        return _Columns(self.rule, self.target, _beside(self.X, X), passed_on)
+
+
+class CascadeFit:
+    """A QR decomposition of a cascade's weighted samples, extended step by step and never changed in place.
+
+    `R^T R` is the paper's `Q_{s,Ω}`; working with `R` keeps twice the digits. Errors are measured on a second,
+    finer rule, so a fit that only interpolates its nodes cannot pass for a good one.
+
+    Parameters
+    ----------
+    response, cascade
+        What to fit, and by what.
+    expected
+        Shifts that may follow, so that the rule need not change for them.
+
+    Attributes
+    ----------
+    rule, Q, R
+        The rule, and the factors of the states' columns on it.
+    coefficients, residual
+        The response's columns are `Q @ coefficients + residual`.
+    """
+
+    def __init__(self, response: BandResponse, cascade: Cascade, expected: np.ndarray = NO_POLES) -> None:
+        self.response, self.cascade = response, Cascade(cascade.inputs)
+        self.rule = response.rule(np.append(cascade.sigma, expected))
+        self._fitted = _Columns.without_states(response, self.rule)
+        self._check = _Columns.without_states(response, Rule(self.rule.panels, CHECK_NODES))
+        self.Q, self.R = self._fitted.X, np.zeros((0, 0))
+        self.coefficients, self.residual = np.zeros((0, response.outputs)), self._fitted.target
+        self._append(cascade)
+
+    @classmethod
+    def by(cls, response: BandResponse, shifts: list[Shift]) -> CascadeFit:
+        """Return the fit by the cascade of these shifts."""
+        return cls(response, Cascade(response.inputs).extended(shifts))
+
+    def expecting(self, sigma: np.ndarray) -> CascadeFit:
+        """Return the same fit, on a rule that is good for these further shifts."""
+        panels = self.rule.panels
+        resolved = len(grade_towards(panels, sigma)) == len(panels)
+        if resolved and len(panels) >= panels_for_order(self.cascade.order + len(sigma)):
+            return self
+        return CascadeFit(self.response, self.cascade, sigma)
+
+    def extended(self, cascade: Cascade) -> CascadeFit:
+        """Return the fit by a longer cascade."""
+        fit = copy.copy(self.expecting(cascade.sigma[self.cascade.order:]))
+        fit._append(cascade)
+        return fit
+
+    def output_matrix(self) -> np.ndarray:
+        """Return `C_r`."""
+        return solve_upper(self.R, self.coefficients).T
+
+    def error_of(self, C: np.ndarray) -> float:
+        """Return the error that the model with this output matrix really has, rounding included."""
+        with np.errstate(all='ignore'):
+            error = np.linalg.norm(self._check.target - self._check.X @ C.T)
+        return float(error) if np.isfinite(error) else np.inf
+
+    def preview(self, shifts: list[Shift]) -> tuple[float, float]:
+        """Return the error and the H2 norm that the fit would have after a few further shifts."""
+        steps = self.cascade.extended(shifts).steps[len(self.cascade.steps):]
+        new, known = self.deflate(self._fitted.of_further(steps)[0])
+        added = new.shape[1]
+        R = triangular_factor(np.hstack([new, self.residual]))
+        with np.errstate(all='ignore'):
+            last = solve_upper(R[:added, :added], R[:added, added:])
+            first = solve_upper(self.R, self.coefficients - known @ last)
+            return float(np.linalg.norm(R[added:])), float(np.linalg.norm(np.vstack([first, last])))
+
+    def deflate(self, M: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return what the columns `M` add to `Q`, and their coefficients in `Q`, by two passes of Gram-Schmidt."""
+        first = self.Q.T @ M
+        M = M - self.Q @ first
+        second = self.Q.T @ M
+        return M - self.Q @ second, first + second
+
+    def _append(self, cascade: Cascade) -> None:
+        steps, start = cascade.steps[len(self.cascade.steps):], self.cascade.order
+        self.cascade = cascade
+        if not steps:
+            return
+        self._fitted, self._check = self._fitted.extended(steps), self._check.extended(steps)
+        X = self._fitted.X[:, start:]
+
+        known = self.Q.T @ X
+        Q, R = spla.qr(X - self.Q @ known, mode='economic', check_finite=False)
+        if start:
+            # A second pass after normalising keeps Q orthogonal even where a step adds next to nothing.
+            Q, remainder = self.deflate(Q)
+            Q, correction = spla.qr(Q, mode='economic', check_finite=False)
+            known, R = known + remainder @ R, correction @ R
+
+        coefficients = Q.T @ self.residual
+        self.Q = _beside(self.Q, Q)
+        self.R = np.block([[self.R, known], [np.zeros((len(R), start)), R]])
+        self.coefficients = np.vstack([self.coefficients, coefficients])
+        self.residual = self.residual - Q @ coefficients
+
+
+def _beside(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Join columns, and keep each contiguous in memory."""
+    return np.vstack([left.T, right.T]).T

@@ -1,0 +1,44 @@
+"""The order in which shifts enter a cascade, so that each nested model is a good one too."""
+
+import numpy as np
+
+from pymor_flcure.algorithms.cascade.chain import Cascade
+from pymor_flcure.algorithms.cascade.fit import CascadeFit
+from pymor_flcure.algorithms.sampling.response import BandResponse
+from pymor_flcure.algorithms.sampling.shifts import Shift, modal_columns, total_order, with_conjugates
+from pymor_flcure.linalg import column_norms, triangular_factor
+
+# What is left of a unit column below this length is rounding noise.
+_DEPENDENT = 1e-15
+
+
+def by_gain(response: BandResponse, cascade: Cascade, shifts: list[Shift]) -> list[Shift]:
+    """Order shifts so that each lowers the squared error most for each state, given the cascade and those before it."""
+    if len(shifts) < 2:
+        return shifts
+    fit = CascadeFit(response, cascade, with_conjugates(shifts)[0])
+    columns = modal_columns(fit.rule, shifts)
+    columns = fit.deflate(columns / column_norms(columns))[0]
+    # One QR takes the nodes out of the problem.
+    columns, residual = np.hsplit(triangular_factor(np.hstack([columns, fit.residual])), [total_order(shifts)])
+
+    orders = np.array([shift.order for shift in shifts])
+    first_column = np.cumsum(orders) - orders
+    left, ranked = list(range(len(shifts))), []
+    while left:
+        # An orthonormal pair u, v for each shift. A real shift has v = 0.
+        u = _unit_or_zero(columns[:, first_column[left]])
+        v = columns[:, first_column[left] + orders[left] - 1] * (orders[left] - 1)
+        v = _unit_or_zero(v - u * np.sum(u * v, axis=0))
+        gains = np.sum((residual.T @ u)**2 + (residual.T @ v)**2, axis=0) / orders[left]
+        best = int(np.argmax(gains))
+        taken = np.column_stack([u[:, best], v[:, best]])
+        for _ in range(2):
+            columns, residual = columns - taken @ (taken.T @ columns), residual - taken @ (taken.T @ residual)
+        ranked.append(shifts[left.pop(best)])
+    return ranked
+
+
+def _unit_or_zero(M: np.ndarray) -> np.ndarray:
+    norms = np.linalg.norm(M, axis=0)
+    return M / np.where(norms > _DEPENDENT, norms, np.inf)

@@ -1,0 +1,167 @@
+"""The state of a cascade: its steps so far, the nested ROMs, and their errors."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from pymor.vectorarrays.interface import VectorArray
+
+from pymor_flcure.algorithms.cascade.chain import Cascade
+from pymor_flcure.algorithms.cascade.fit import CascadeFit
+from pymor_flcure.algorithms.cascade.recursion import RankLost, Recursion
+from pymor_flcure.algorithms.sampling.dense import DenseModel
+from pymor_flcure.algorithms.sampling.sampled import SampledModel
+from pymor_flcure.algorithms.sampling.shifts import Shift, with_conjugates
+from pymor_flcure.algorithms.surrogate.surrogate import Surrogate
+from pymor_flcure.band import WHOLE_AXIS, Band
+from pymor_flcure.diagnostics import progress
+from pymor_flcure.linalg import column_norms, solve_upper
+
+METHODS = ('quadrature', 'sylvester')
+
+# In exact arithmetic the error cannot rise. A rise by more than this share of the error, and of the norm, is more
+# than the quadrature or plain rounding can explain.
+_RISE = 0.01
+_ROUNDING = 1e-13
+
+# In a fit of the full states, ROM states that are this dependent on the band would only amplify noise.
+_DEPENDENT_STATES = 1e-10
+
+
+class Record(NamedTuple):
+    """The model after one step: its order, and its absolute and relative H2,Ω error."""
+
+    order: int
+    error: float
+    relative_error: float
+
+
+@dataclass(frozen=True)
+class CascadeState:
+    """An immutable cascade with its fitted models. The W type is this on the transposed surrogate.
+
+    A user's selection strategy or stopping rule may rely on `band`, `order`, `history`, `sigma`, `frequencies`,
+    `weights` and `residual`. The rest is private.
+    """
+
+    surrogate: Surrogate
+    cascade: Cascade
+    recursion: Recursion | None
+    # What errors are measured on, and the fit to it. Plain PORK needs neither, and then has no history.
+    _target: SampledModel | None = None
+    _fit: CascadeFit | None = None
+    output_matrices: tuple[np.ndarray, ...] = ()
+    history: tuple[Record, ...] = ()
+
+    @classmethod
+    def start(cls, surrogate: Surrogate, method: str | None) -> CascadeState:
+        """Return the state without steps. The recursion is the default only on the whole axis."""
+        recursive = method == 'sylvester' or (method is None and surrogate.band == WHOLE_AXIS)
+        return cls(surrogate, Cascade(len(surrogate.pencil.B)), Recursion(surrogate) if recursive else None)
+
+    @property
+    def band(self) -> Band:
+        """The band."""
+        return self.surrogate.band
+
+    @property
+    def order(self) -> int:
+        """The order so far."""
+        return self.cascade.order
+
+    @property
+    def sigma(self) -> np.ndarray:
+        """The shifts so far."""
+        return self.cascade.sigma.copy()
+
+    @property
+    def frequencies(self) -> np.ndarray:
+        """Quadrature nodes on the band."""
+        return self.fit.rule.omega.copy()
+
+    @property
+    def weights(self) -> np.ndarray:
+        """Their weights: the squared error is the weighted sum of the squared residuals."""
+        return self.fit.rule.weights.copy()
+
+    @property
+    def residual(self) -> np.ndarray:
+        """`H - H_r` at the nodes, with shape (nodes, outputs, inputs); for the W type, its transpose."""
+        return self.fit.rule.values(self.fit.residual)
+
+    @property
+    def target(self) -> SampledModel:
+        """The surrogate's model that errors are measured on."""
+        return self._target or self.surrogate.refined()
+
+    @property
+    def fit(self) -> CascadeFit:
+        """The fit to the target."""
+        return self._fit or CascadeFit(self.target.response, self.cascade)
+
+    @property
+    def error(self) -> float:
+        """The latest error."""
+        return self.history[-1].error if self.history else float(np.linalg.norm(self.fit.residual))
+
+    def measured_on(self, target: SampledModel) -> CascadeState:
+        """Return the state with its errors measured on this model from now on."""
+        if self._target is not None and self._target.is_same(target):
+            return self
+        return replace(self, _target=target, _fit=CascadeFit(target.response, self.cascade))
+
+    def expecting(self, shifts: list[Shift]) -> CascadeState:
+        """Prepare the quadrature for these shifts."""
+        return self if self._fit is None else replace(self, _fit=self._fit.expecting(with_conjugates(shifts)[0]))
+
+    def after(self, shift: Shift) -> CascadeState:
+        """Return the state after one more step."""
+        cascade = self.cascade.extended([shift])
+        recursion = None if self.recursion is None else self.recursion.extended(cascade)
+        if self._fit is None:
+            assert recursion is not None
+            return replace(self, cascade=cascade, recursion=recursion,
+                           output_matrices=(*self.output_matrices, recursion.output_matrix()))
+
+        fit = self._fit.extended(cascade)
+        C = (recursion or fit).output_matrix()
+        error, norm = fit.error_of(C), fit.response.norm
+        if self.history and error >= self.error:
+            if recursion is not None and error - self.error > _RISE * self.error + _ROUNDING * norm:
+                raise RankLost
+            # The step gains nothing but rounding errors, so the outputs leave it unused.
+            C, error = np.pad(self.output_matrices[-1], ((0, 0), (0, shift.order))), self.error
+        record = Record(cascade.order, error, error / norm if norm else 0.)
+        progress.info(f'Order {record.order}: relative error {record.relative_error:.2e}')
+        return replace(self, cascade=cascade, recursion=recursion, _fit=fit,
+                       output_matrices=(*self.output_matrices, C), history=(*self.history, record))
+
+    def nested_model(self, max_order: int) -> DenseModel:
+        """Return the largest nested model of at most this order."""
+        fitting = [C for C in self.output_matrices if C.shape[1] <= max_order]
+        return self.cascade.model(fitting[-1] if fitting else np.zeros((len(self.surrogate.pencil.C), 0)))
+
+    def gramian_factor(self, state_rtol: float = np.inf) -> tuple[VectorArray, np.ndarray]:
+        """Return `Z = V_Ω R^-1` and `R`. Both are nested, so `Z Z^T` rises to the Gramian (Section 4 of the paper)."""
+        if self.recursion is not None:
+            return self.recursion.gramian_factor(), self.recursion.R
+        target = self.surrogate.refined(state_rtol=state_rtol)
+        fit = self.measured_on(target).fit
+        return self.surrogate.lift(target.states.correlate(fit.rule, fit.Q)), fit.R
+
+    def basis(self, order: int) -> VectorArray:
+        """Return `V_Ω Q_{s,Ω}^-1` for a nested model, which maps its states to the full model's."""
+        Z, R = self.gramian_factor()
+        return Z[:order].lincomb(solve_upper(R[:order, :order], np.eye(order)).T) if order else Z.empty()
+
+    def transposed_basis(self, order: int) -> VectorArray:
+        """Return the like of :meth:`basis` for the transposed models, as the best fit of their states on the band."""
+        surrogate, rom = self.surrogate.T, self.nested_model(order).T
+        target = surrogate.refined()
+        rule = target.response.rule(self.cascade.sigma)
+        states = rule.columns(rom.states(rule.s))
+        sizes = column_norms(states)
+        dual_functions = np.linalg.pinv(states / sizes, _DEPENDENT_STATES).T / sizes
+        return surrogate.lift(target.states.correlate(rule, dual_functions))

@@ -1,0 +1,88 @@
+"""Poles of the full model as poles of the ROM, from Section 4.3.1 of the paper: those that dominate, or named ones."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pymor_flcure.algorithms.cascade.interpolation_data import CONJUGATE
+from pymor_flcure.algorithms.sampling.dense import DenseModel
+from pymor_flcure.algorithms.sampling.modes import FARTHEST, Modes
+from pymor_flcure.algorithms.sampling.sampled import SampledModel
+from pymor_flcure.algorithms.sampling.shifts import Shift, unit_direction
+from pymor_flcure.algorithms.sampling.stability import eigentriple
+from pymor_flcure.algorithms.surrogate.surrogate import Surrogate
+
+# Relative sizes: two poles this close are the same, and a pole has converged at this residual, or this change.
+_SAME_POLE = 1e-8
+_CONVERGED_RESIDUAL = 1e-9
+_CONVERGED_CHANGE = 1e-11
+
+# Each round of the Rayleigh quotient iteration factorises, so it has few rounds, of several solves each.
+# The shift stays this far off the pole, so that the factorisation is regular.
+_ROUNDS = 3
+_SOLVES_A_ROUND = 3
+_OFF_THE_POLE = 1e-6
+
+# After so many poles of the surrogate that lead to no new one of the full model, the rest are spurious too.
+_MAX_FAILURES = 3
+
+
+def dominant_shifts(surrogate: Surrogate, sampled: SampledModel, known: np.ndarray) -> Iterator[Shift]:
+    """Yield the mirrored stable poles, by falling band norm of their terms, leaving out the `known` shifts."""
+    candidates = _by_dominance(sampled)
+    if surrogate.exact:  # whose multiple poles are real, and all count
+        yield from (shift for shift in candidates if not _is_among(shift, known))
+        return
+    failures = 0
+    for candidate in candidates:
+        shift = _of_the_full_model(surrogate, sampled.matrices, candidate)
+        if shift is not None and not _is_among(shift, known):
+            known = np.append(known, shift.sigma)
+            yield shift
+        elif (failures := failures + 1) > _MAX_FAILURES:
+            return
+
+
+def named_shifts(model: DenseModel, poles: np.ndarray) -> list[Shift]:
+    """Return shifts that give the ROM exactly these poles, in the directions of the nearest poles of the model."""
+    modes, shifts = Modes.of(model), []
+    for pole in poles:
+        if pole.imag < 0 and np.any(np.abs(poles - pole.conj()) <= CONJUGATE * abs(pole)):
+            continue  # a pair may be named by one member or by both
+        sigma = complex(-pole.real, abs(pole.imag))
+        shifts.append(Shift(sigma, unit_direction(modes.b[np.abs(modes.sigma - sigma).argmin()], real=not sigma.imag)))
+    return shifts
+
+
+def _is_among(shift: Shift, known: np.ndarray) -> bool:
+    return bool(np.any(np.abs(known - shift.sigma) <= _SAME_POLE * abs(shift.sigma)))
+
+
+def _by_dominance(sampled: SampledModel) -> list[Shift]:
+    modes, rule = Modes.of(sampled.matrices), sampled.response.rule()
+    with np.errstate(all='ignore'):
+        residues = np.linalg.norm(modes.b, axis=1) * np.linalg.norm(modes.c, axis=1)
+        dominance = residues * np.linalg.norm(rule.root[:, None] / (rule.s[:, None] + modes.sigma.conj()), axis=0)
+    usable = (modes.sigma.real > 0) & (np.abs(modes.sigma) < FARTHEST * sampled.response.scale) & (dominance > 0)
+    shifts = modes.shifts()
+    return [shifts[i] for i in np.argsort(-dominance, kind='stable') if usable[i]]
+
+
+def _of_the_full_model(surrogate: Surrogate, model: DenseModel, shift: Shift) -> Shift | None:
+    """Turn a pole of the surrogate into a stable one of the full model, by two-sided Rayleigh quotient iteration."""
+    pencil = surrogate.working
+    pole, x, y = eigentriple(model, -shift.sigma)
+    X, Y = surrogate.expand(x[:, None]), surrogate.T.expand(y[:, None])
+    for rounds in range(_ROUNDS + 1):
+        for _ in range(_SOLVES_A_ROUND if rounds else 0):
+            X, Y = pencil.solve_both(pole * (1 + _OFF_THE_POLE), pencil.apply_E(X), pencil.T.apply_E(Y))
+            X, Y = X * (1 / X.norm()[0]), Y * (1 / Y.norm()[0])
+        AX, EX = pencil.apply_A(X), pencil.apply_E(X)
+        quotient = complex((Y.conj().inner(AX) / Y.conj().inner(EX))[0, 0])
+        previous, pole = pole, quotient if shift.sigma.imag else complex(quotient.real)
+        settled = rounds > 0 and abs(pole - previous) <= _CONVERGED_CHANGE * abs(pole)
+        if settled or (AX - EX * pole).norm()[0] <= _CONVERGED_RESIDUAL * AX.norm()[0]:
+            if pole.real >= 0 or pole.imag > 0:
+                return None
+            return Shift(0 - pole, unit_direction(pencil.B.inner(Y)[:, 0], real=not pole.imag))
+    return None

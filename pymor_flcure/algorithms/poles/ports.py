@@ -1,0 +1,35 @@
+"""The ports that the pole search should look at, where those are not the model's own."""
+
+import numpy as np
+
+from pymor_flcure.algorithms.sampling.sampled import SampledModel
+from pymor_flcure.linalg import triangular_factor
+
+# Random outputs beyond the number of inputs, as in any randomised range finder.
+_OVERSAMPLING = 2
+
+# A combination of ports with a response below this share of the largest is a rounded zero.
+_IDLE = 1e-14
+
+
+def observing_all_states(sampled: SampledModel) -> SampledModel:
+    """Return the model with a few random outputs, so that shifts which fit it fit all the states."""
+    B = sampled.matrices.B
+    return sampled.with_ports(B, np.random.default_rng(0).normal(size=(B.shape[1] + _OVERSAMPLING, sampled.order)))
+
+
+def without_idle_ports(sampled: SampledModel) -> tuple[SampledModel, np.ndarray]:
+    """Drop the combinations of ports that do nothing. Return the rest, and the inputs that it stands for."""
+    response, model = sampled.response, sampled.matrices
+    H = response.samples(response.rule())
+    inputs, outputs = _active_inputs(H), _active_inputs(H.transpose(0, 2, 1))
+    if (outputs.shape[1], inputs.shape[1]) == (response.outputs, response.inputs):
+        return sampled, inputs
+    return sampled.with_ports(model.B @ inputs, outputs.T @ model.C), inputs
+
+
+def _active_inputs(samples: np.ndarray) -> np.ndarray:
+    rows = samples.reshape(-1, samples.shape[2])
+    _, values, Vh = np.linalg.svd(triangular_factor(np.vstack([rows.real, rows.imag])))
+    rank = int(np.sum(values > _IDLE * values[0]))
+    return Vh[:rank].T if 0 < rank < len(Vh) else np.eye(len(Vh))

@@ -1,0 +1,67 @@
+"""Where the optimiser starts: at the mirrored poles of FLBT, or at a larger model less its weakest poles."""
+
+import numpy as np
+
+from pymor_flcure.algorithms.poles.budget import Budget, modal_fit_cost
+from pymor_flcure.algorithms.poles.variable_projection import ModalFit, Samples
+from pymor_flcure.algorithms.realization.balancing import Balancing
+from pymor_flcure.algorithms.sampling.modes import FARTHEST, Modes
+from pymor_flcure.algorithms.sampling.sampled import SampledModel
+from pymor_flcure.algorithms.sampling.shifts import Shift, total_order, unit_direction
+from pymor_flcure.linalg import TINY
+
+# A pole at `reach` times the band stands in for a constant with an error of 1 / reach, which shall be this share of
+# the goal. Nearer than the first bound it would disturb the fit, and beyond the second, cancellation costs more.
+_ALGEBRAIC_SHARE = 0.1
+_ALGEBRAIC_REACH = (1e3, 1e8)
+
+
+class BalancedStarts:
+    """FLBT's poles, mirrored into the left half-plane. Their fit is always stable, and nearly as good as FLBT.
+
+    This is the only part of the search that needs a model's matrices.
+
+    Attributes
+    ----------
+    rank
+        The largest order.
+    has_algebraic_part
+        Whether the response has a constant or polynomial part, for which poles far above the band must stand in.
+    """
+
+    def __init__(self, sampled: SampledModel) -> None:
+        self._balancing = Balancing.on_band(sampled).with_algebraic_part()
+        self.rank, self.has_algebraic_part = self._balancing.rank, self._balancing.has_algebraic_part
+        band = sampled.response.band
+        self._top = band.hi if band.bounded else sampled.response.scale
+        self._reach = _ALGEBRAIC_REACH[1] if self.has_algebraic_part else FARTHEST
+
+    def aim_at(self, rtol: float) -> None:
+        """Make the models no stiffer than this relative error demands."""
+        if self.has_algebraic_part:
+            self._reach = float(np.clip(1 / (_ALGEBRAIC_SHARE * rtol), *_ALGEBRAIC_REACH))
+
+    def modes(self, order: int) -> Modes:
+        """Return the modes of the FLBT model."""
+        return Modes.of(self._balancing.truncated(order))
+
+    def stable_shifts(self, modes: Modes) -> list[Shift]:
+        """Return the shifts of any modes, mirrored and within reach."""
+        return modes.mirrored(self._top, self._reach)
+
+    def order_for(self, goal: float, known_order: int, known_error: float) -> int:
+        """Guess the order that meets the goal, given one order's error. Errors fall about like the singular values."""
+        first_neglected = self._balancing.values[min(known_order, self.rank - 1)]
+        return min(self._balancing.count_above(first_neglected * goal / max(known_error, TINY)), self.rank)
+
+
+def pruned(samples: Samples, shifts: list[Shift], order: int, budget: Budget) -> list[Shift]:
+    """Drop the shifts that are missed least. Where one state too many would go, a pair turns into a real pole."""
+    shifts = list(shifts)
+    while (excess := total_order(shifts) - order) > 0:
+        fit = ModalFit.of(samples, shifts)
+        budget.spend(modal_fit_cost(fit))
+        sigma, b = shifts.pop(int(np.nan_to_num(fit.losses(), nan=0).argmin()))
+        if sigma.imag and excess == 1:
+            shifts.append(Shift(complex(abs(sigma)), unit_direction(b, real=True)))
+    return shifts

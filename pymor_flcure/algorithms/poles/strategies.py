@@ -1,0 +1,223 @@
+"""The strategies that choose a cascade's next shifts, one for each name that `selection` can have.
+
+Each is called with the cascade's state, and returns shifts; an empty list means that it has no more.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymor_flcure.algorithms.cascade.fit import CascadeFit
+from pymor_flcure.algorithms.cascade.growth import PROGRESS
+from pymor_flcure.algorithms.cascade.ranking import by_gain
+from pymor_flcure.algorithms.cascade.state import CascadeState
+from pymor_flcure.algorithms.poles.budget import Budget
+from pymor_flcure.algorithms.poles.dominant import dominant_shifts
+from pymor_flcure.algorithms.poles.order_search import OrderSearch
+from pymor_flcure.algorithms.poles.ports import observing_all_states, without_idle_ports
+from pymor_flcure.algorithms.poles.single_step import best_step
+from pymor_flcure.algorithms.realization.irka import TwoSidedShifts, irka_bases, next_shifts
+from pymor_flcure.algorithms.sampling.sampled import SampledModel
+from pymor_flcure.algorithms.sampling.shifts import Shift, unit_direction
+from pymor_flcure.linalg import EPS
+
+# If a stopping rule wants more after a planned set of shifts, the next set aims this much lower.
+_NEXT_STAGE = 1e-3
+
+# The first stage for the states, where the outputs vanish and so give no scale for the error.
+_FIRST_STAGE = 1e-4
+
+# Single steps end for good at twice the surrogate's order plus this, since that order could fit it exactly.
+_EXTRA_STATES = 100
+
+# The paper's number of iterations, of IRKA and then of FLIRKA.
+_IRKA_ITERATIONS = 10
+
+# IRKA tries so many orders in steps of this share, and then twice the first.
+_IRKA_ORDERS = 4
+_IRKA_ORDER_STEP = 1 / 8
+
+# Dominant poles are given up once so many in a row have together made no progress.
+_DOMINANT_PATIENCE = 4
+
+
+@dataclass(frozen=True)
+class Aim:
+    """What a strategy should plan for.
+
+    Attributes
+    ----------
+    error
+        The absolute error to reach, or 0 for the best model of order `order`.
+    order
+        The largest order.
+    open_ended
+        Whether a stopping rule may ask for more after `error` is reached.
+    states
+        Whether the states must be fitted, and not only the outputs.
+    """
+
+    error: float = 0.
+    order: float = np.inf
+    open_ended: bool = False
+    states: bool = False
+
+
+class Stepwise:
+    """The paper's search for one step at a time (Section 4.3.2). The other strategies end with it, after their plan."""
+
+    def __init__(self, aim: Aim) -> None:
+        self.aim = aim
+        self._offers = self._all_offers()
+        self._state: CascadeState
+
+    def __call__(self, state: CascadeState) -> list[Shift]:
+        """Return the next shifts."""
+        self._state = state
+        for offer in self._offers:
+            if shifts := self._within_the_order(offer):
+                return shifts
+        if state.order == 0:  # the response is zero, and any stable state will do
+            return [Shift(complex(state.fit.response.scale), unit_direction(np.zeros(state.cascade.inputs)))]
+        return []
+
+    def _plan(self) -> Iterator[list[Shift]]:
+        """Yield whole sets of shifts. `self._state` is up to date after each."""
+        yield from ()
+
+    def _next_step(self) -> list[Shift]:
+        return best_step(self._state.fit, self._room)
+
+    def _all_offers(self) -> Iterator[list[Shift]]:
+        yield from self._plan()
+        while self._can_gain():
+            yield self._next_step()
+
+    @property
+    def _room(self) -> float:
+        return self.aim.order - self._state.order
+
+    def _can_gain(self) -> bool:
+        state = self._state
+        return state.surrogate.can_improve_on(state.error) and state.order < 2 * state.target.order + _EXTRA_STATES
+
+    def _within_the_order(self, offer: list[Shift]) -> list[Shift]:
+        room, shifts = self._room, []
+        for shift in offer:
+            if shift.order <= room:
+                room -= shift.order
+                shifts.append(shift)
+        return shifts
+
+
+class Subsystems(Stepwise):
+    """The paper's scheme for several ports (Section 4.3.2): search on each input-output pair alone, worst pair first.
+
+    The poles of a pair act on its input alone. The paper then packs the small models side by side; fitting all
+    outputs on the same states instead is never worse, and keeps the model pseudo-optimal.
+    """
+
+    def __init__(self, aim: Aim) -> None:
+        super().__init__(aim)
+        self._fits: dict[tuple[int, int], CascadeFit] = {}
+
+    def _next_step(self) -> list[Shift]:
+        state, inputs = self._state, self._state.cascade.inputs
+        squared_errors = np.tensordot(state.weights, np.abs(state.residual)**2, 1)
+        i, j = divmod(int(squared_errors.argmax()), inputs)
+        if (i, j) not in self._fits:
+            model = state.target.matrices
+            self._fits[i, j] = CascadeFit.by(state.target.with_ports(model.B[:, [j]], model.C[[i]]).response, [])
+        fit = self._fits[i, j]
+        shifts = best_step(fit, self._room)
+        self._fits[i, j] = fit.extended(fit.cascade.extended(shifts))
+        return [Shift(sigma, np.eye(inputs, dtype=complex)[j]) for sigma, _ in shifts]
+
+
+class Automatic(Stepwise):
+    """All poles and directions optimised together by the :class:`OrderSearch`, and offered largest gain first."""
+
+    def _plan(self) -> Iterator[list[Shift]]:
+        target, error = self._target_and_error()
+        active, inputs = without_idle_ports(target)
+        search = OrderSearch(active, self._budget(active))
+        while search.rank:
+            found = self._shifts(search, active, error, int(min(self.aim.order, search.rank)))
+            yield by_gain(target.response, self._state.cascade, [Shift(sigma, inputs @ b) for sigma, b in found])
+            error *= _NEXT_STAGE
+            if not self.aim.open_ended or error < EPS * active.response.norm:
+                return
+
+    def _target_and_error(self) -> tuple[SampledModel, float]:
+        target = self._state.target
+        if not self.aim.states:
+            return target, self.aim.error
+        rtol = self.aim.error / target.response.norm if target.response.norm else _FIRST_STAGE
+        target = observing_all_states(target)
+        return target, rtol * target.response.norm
+
+    def _budget(self, sampled: SampledModel) -> Budget:
+        # Where a rule decides the end, there is no order to minimise.
+        return Budget(0) if self.aim.open_ended else Budget.in_proportion(sampled, self._state.surrogate.work)
+
+    def _shifts(self, search: OrderSearch, sampled: SampledModel, error: float, max_order: int) -> list[Shift]:
+        return (search.for_error(error, max_order) if error else search.for_order(max_order)).shifts
+
+
+class Irka(Automatic):
+    """The paper's heuristic (Section 4.3.1): IRKA and then FLIRKA iterations, at the first order that is enough."""
+
+    def _budget(self, sampled: SampledModel) -> Budget:
+        return Budget(0)
+
+    def _shifts(self, search: OrderSearch, sampled: SampledModel, error: float, max_order: int) -> list[Shift]:
+        first = search.first_baseline(error, max_order).order if error else max_order
+        nearby = range(first, max_order, 1 + int(_IRKA_ORDER_STEP * first))[:_IRKA_ORDERS]
+        for order in [*nearby, min(max_order, 2 * first)]:
+            shifts = _irka_shifts(sampled, order)
+            if not error or search.verify(shifts).error <= error:
+                break
+        return shifts
+
+
+def _irka_shifts(sampled: SampledModel, order: int) -> list[Shift]:
+    """Iterate from pyMOR's default start, moved to the band."""
+    rng, response = np.random.default_rng(0), sampled.response
+    sigma = response.scale * np.logspace(-1, 1, order)
+    left, right = ([Shift(complex(s), unit_direction(rng.standard_normal((ports,)))) for s in sigma]
+                   for ports in (response.outputs, response.inputs))
+    shifts = TwoSidedShifts(right, left)
+    for limited in _IRKA_ITERATIONS * [False] + _IRKA_ITERATIONS * [True]:
+        shifts = next_shifts(sampled.matrices.project(*irka_bases(sampled, shifts, limited)), mirror=True)
+    return shifts.right
+
+
+class Dominant(Automatic):
+    """The full model's dominant poles while they gain (Section 4.3.1), and then the automatic choice."""
+
+    def _plan(self) -> Iterator[list[Shift]]:
+        start, errors = self._state, [self._state.error]
+        for shift in dominant_shifts(start.surrogate, start.target, start.sigma):
+            if not self._can_gain():
+                break
+            if shift.order <= self._room:
+                yield [shift]
+                errors.append(self._state.error)
+            stalled = len(errors) > _DOMINANT_PATIENCE and errors[-1] > PROGRESS * errors[-1 - _DOMINANT_PATIENCE]
+            # Looking for a real pole to fill one last state would cost a large model factorisations for every pair.
+            only_pairs_left = self._room < shift.order == 2 and not start.surrogate.exact
+            if (stalled and self.aim.error) or only_pairs_left:
+                break
+        yield from super()._plan()
+
+
+STRATEGIES: dict[str, type[Stepwise]] = {
+    'auto': Automatic,
+    'irka': Irka,
+    'dominant': Dominant,
+    'optimize': Stepwise,
+    'subsystems': Subsystems,
+}

@@ -1,0 +1,161 @@
+"""Variable projection: the error as a function of poles and input directions, with the output directions eliminated.
+
+See G. Golub and V. Pereyra, "The differentiation of pseudo-inverses and nonlinear least squares problems whose
+variables separate" (1973). The Jacobian is the simpler one of L. Kaufman (1975), which has the exact gradient.
+
+The model is the sum of `c_j b_j^T / (s + sigma_j)` and its conjugates. Every basis function and every derivative is
+a constant direction times one of `2 r` scalar functions. So one QR decomposition of scalar samples takes the nodes
+out of the problem, and the Gauss-Newton matrix is a Hadamard product whose cost ignores the number of outputs.
+
+Throughout, complex numbers that belong to shifts are split as: all real parts, then the imaginary parts of the pairs.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg as spla
+
+from pymor_flcure.algorithms.sampling.modes import Modes
+from pymor_flcure.algorithms.sampling.response import BandResponse
+from pymor_flcure.algorithms.sampling.shifts import Shift
+from pymor_flcure.linalg import solve_upper, triangular_factor
+from pymor_flcure.quadrature import Rule
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Points `s`, the square roots of their weights, and values of shape (points, outputs, inputs)."""
+
+    s: np.ndarray
+    root: np.ndarray
+    values: np.ndarray
+
+    @classmethod
+    def of(cls, response: BandResponse, rule: Rule) -> Samples:
+        """Sample a response on a rule."""
+        return cls(rule.s, rule.root, response.samples(rule))
+
+    def scalar_columns(self, sigma: np.ndarray, power: int) -> np.ndarray:
+        """Return `(s + sigma)^-power` as real columns."""
+        is_pair = sigma.imag != 0
+        even = self.root[:, None] / (self.s[:, None] + sigma)**power
+        conjugate = self.root[:, None] / (self.s[:, None] + sigma[is_pair].conj())**power
+        odd = (even[:, is_pair] - conjugate) / 2j
+        even[:, is_pair] = (even[:, is_pair] + conjugate) / 2
+        return np.block([[even.real, odd.real], [even.imag, odd.imag]])
+
+    def target_columns(self) -> np.ndarray:
+        """Return the values in the same form, with the output index running fastest."""
+        weighted = (self.root[:, None, None] * self.values).transpose(0, 2, 1).reshape(len(self.s), -1)
+        return np.vstack([weighted.real, weighted.imag])
+
+
+class ModalFit:
+    """The best output directions for given shifts and input directions, and the local model of the error around them.
+
+    Attributes
+    ----------
+    order, modes
+        The fitted model.
+    error
+        Its weighted distance from the samples.
+    """
+
+    def __init__(self, samples: Samples, sigma: np.ndarray, b: np.ndarray) -> None:
+        self.samples, self._is_pair = samples, sigma.imag != 0
+        _, outputs, inputs = samples.values.shape
+        self.order = r = len(sigma) + int(self._is_pair.sum())
+
+        # From here on, the 2 r rows of R stand for the nodes. The rest of the target is out of any model's reach.
+        R = triangular_factor(np.hstack([samples.scalar_columns(sigma, 1), samples.scalar_columns(sigma, 2),
+                                         samples.target_columns()]))
+        self._functions = _joined(R[:2 * r, :r], self._is_pair)
+        self._derivatives = -_joined(R[:2 * r, r:2 * r], self._is_pair)
+        target, out_of_reach = R[:2 * r, 2 * r:].reshape(-1, outputs), R[2 * r:, 2 * r:]
+
+        # R is triangular, so the basis has only the first r of those rows, once for each input.
+        basis = (self._functions[:r, None] * b.T).reshape(-1, len(sigma))
+        self._Q, self._R = spla.qr(_split(basis, self._is_pair), mode='economic', check_finite=False)
+        coefficients = self._Q.T @ target[:r * inputs]
+        self._residual = target.copy()
+        self._residual[:r * inputs] -= self._Q @ coefficients
+        self._solution = solve_upper(self._R, coefficients)
+
+        self.modes = Modes(sigma, b, _joined(self._solution.T, self._is_pair).conj().T)
+        error = np.sqrt(np.sum(self._residual**2) + np.sum(out_of_reach**2))
+        self.error = float(error) if np.isfinite(error) and np.isfinite(self._solution).all() else np.inf
+
+    @classmethod
+    def of(cls, samples: Samples, shifts: list[Shift]) -> ModalFit:
+        """Fit by a list of shifts."""
+        return cls(samples, np.array([shift.sigma for shift in shifts]), np.array([shift.b for shift in shifts]))
+
+    def losses(self) -> np.ndarray:
+        """Return by how much the squared error rises if one shift is dropped and the others stay."""
+        inverse, count = solve_upper(self._R, np.eye(self.order)), len(self._is_pair)
+        imaginary_row = count + np.cumsum(self._is_pair) - 1
+        losses = np.empty(count)
+        for j in range(count):
+            rows = [j, imaginary_row[j]] if self._is_pair[j] else [j]
+            # The shift's coefficients, in the metric of the inverse of their block of (R^T R)^-1.
+            whitening = solve_upper(triangular_factor(inverse[rows].T), np.eye(len(rows)))
+            losses[j] = np.sum((whitening.T @ self._solution[rows])**2)
+        return losses
+
+    def normal_equations(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the Gauss-Newton matrix and right-hand side for a step of :meth:`moved`.
+
+        The unknowns are the shifts and then the free entries of the directions, split into real numbers.
+        """
+        b, c = self.modes.b, self.modes.c
+        count, inputs = b.shape
+        shift_of_entry, entry = np.nonzero(self._free_entries())
+        owner = np.append(np.arange(count), shift_of_entry)
+        is_pair = self._is_pair[owner]
+
+        # How each unknown changes its own basis function, less what the basis can make up for.
+        by_shift = (self._derivatives[:, None] * b.T).reshape(-1, count)
+        by_entry = self._functions[:, None, shift_of_entry] * np.eye(inputs)[:, entry]
+        changes = _split(np.hstack([by_shift, by_entry.reshape(len(by_shift), len(entry))]), is_pair)
+        changes[:len(self._Q)] -= self._Q @ (self._Q.T @ changes[:len(self._Q)])
+
+        # The Jacobian's column j is own[j] ⊗ changes[:, j] + cross[j] ⊗ changes[:, twin[j]], where the twin is the
+        # other part of the same complex number.
+        real_parts, imaginary_parts = np.flatnonzero(is_pair), len(owner) + np.arange(is_pair.sum())
+        twin = np.arange(changes.shape[1])
+        twin[real_parts], twin[imaginary_parts] = imaginary_parts, real_parts
+        own = np.vstack([c[owner].real, -c[owner[is_pair]].real])
+        cross = -np.vstack([c[owner].imag * is_pair[:, None], c[owner[is_pair]].imag])
+
+        gram, tested = changes.T @ changes, changes.T @ self._residual
+        mixed = gram[:, twin] * (own @ cross.T)
+        matrix = gram * (own @ own.T) + mixed + mixed.T + gram[np.ix_(twin, twin)] * (cross @ cross.T)
+        return matrix, np.sum(tested * own + tested[twin] * cross, axis=1)
+
+    def moved(self, step: np.ndarray) -> ModalFit:
+        """Return the fit after a step in the unknowns of :meth:`normal_equations`."""
+        free, count = self._free_entries(), len(self._is_pair)
+        is_pair = np.append(self._is_pair, self._is_pair[np.nonzero(free)[0]])
+        change = _joined(step[None], is_pair)[0]
+        sigma, b = self.modes.sigma + change[:count], self.modes.b.copy()
+        b[free] += change[count:]
+        crossed = sigma.imag < 0
+        sigma[crossed], b[crossed] = sigma[crossed].conj(), b[crossed].conj()
+        return ModalFit(self.samples, sigma, b / np.linalg.norm(b, axis=1)[:, None])
+
+    def _free_entries(self) -> np.ndarray:
+        """Mark all entries of each direction but the largest, since scaling a direction changes nothing."""
+        b = self.modes.b
+        return np.arange(b.shape[1]) != np.abs(b).argmax(axis=1)[:, None]
+
+
+def _split(columns: np.ndarray, is_pair: np.ndarray) -> np.ndarray:
+    return np.hstack([columns.real, columns.imag[:, is_pair]])
+
+
+def _joined(columns: np.ndarray, is_pair: np.ndarray) -> np.ndarray:
+    joined = columns[:, :len(is_pair)].astype(complex)
+    joined[:, is_pair] += 1j * columns[:, len(is_pair):]
+    return joined

@@ -1,0 +1,107 @@
+"""Square-root balancing of a small model, on any pair of Gramian factors.
+
+With the frequency-limited ones, this is FLBT: W. Gawronski and J.-N. Juang, "Model reduction in limited time and
+frequency intervals" (1990).
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from pymor_flcure.algorithms.sampling.dense import DenseModel
+from pymor_flcure.algorithms.sampling.sampled import SampledModel
+from pymor_flcure.linalg import SAMPLE_ROUNDING, thin_svd
+from pymor_flcure.quadrature import Rule
+
+# A pole this far above the band, and above the slowest pole, may be a rounded infinite one.
+_MAYBE_INFINITE = 1e5
+
+# The algebraic part is balanced as if its poles lay this far above the band: near enough for its singular values to
+# be of the right size, and far enough to leave the others as they are.
+_ALGEBRAIC_POLES = 30
+
+# That is kept only if it lowers the error by this factor, and by more than this share of the norm, which is rounding.
+_CLEAR_GAIN = 100
+_ROUNDING = 1e-13
+
+# The comparison uses the states with singular values above this share, and two nodes on each of a few panels.
+_CLEAR_OF_ROUNDING = 1e-12
+_FEW_PANELS = 8
+
+
+class Balancing:
+    """The Hankel singular values of a model for given Gramian factors, and its balanced truncations.
+
+    Parameters
+    ----------
+    source, Zc, Zo
+        The model, and the factors of its controllability and observability Gramians.
+    mass
+        What to balance with in place of `E`.
+
+    Attributes
+    ----------
+    U, values, Vh
+        The singular value decomposition of `Zo^T E Zc`.
+    rank
+        The largest order whose balanced states are more than rounding noise.
+    has_algebraic_part
+        Whether :meth:`with_algebraic_part` found one.
+    """
+
+    def __init__(self, source: SampledModel, Zc: np.ndarray, Zo: np.ndarray, mass: np.ndarray | None = None) -> None:
+        self.source, self.Zc, self.Zo = source, Zc, Zo
+        self.has_algebraic_part = mass is not None
+        self.U, self.values, self.Vh = thin_svd(Zo.T @ (source.matrices.E if mass is None else mass) @ Zc)
+        if source.response.vanishes:
+            self.values = np.zeros_like(self.values)
+        self.rank = self.count_above(SAMPLE_ROUNDING * self.values.max(initial=0))
+
+    @classmethod
+    def on_band(cls, source: SampledModel) -> Balancing:
+        """Balance the frequency-limited Gramians."""
+        return cls(source, source.gramian_factor(), source.T.gramian_factor())
+
+    def count_above(self, value: float) -> int:
+        """Return how many singular values are larger."""
+        return int(np.sum(self.values > value))
+
+    def bases(self, order: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return `W` and `V` with `W^T E V = I`, or the same with `mass`."""
+        scaling = self.values[:order]**-0.5
+        return self.Zo @ self.U[:, :order] * scaling, self.Zc @ self.Vh[:order].T * scaling
+
+    def truncated(self, order: int) -> DenseModel:
+        """Return the balanced truncation."""
+        return self._balanced.leading(order)
+
+    def with_algebraic_part(self) -> Balancing:
+        """Return a balancing that also sees the algebraic part of the response, or this one if there is none.
+
+        With a singular `E`, a response can have a constant or a polynomial part that `Zo^T E Zc` is blind to. Some of
+        `A` in place of `E` shows it.
+        """
+        model, response = self.source.matrices, self.source.response
+        if response.vanishes or not response.band.bounded or self.values.size == 0 or self._has_finite_poles_only():
+            return self
+        other = Balancing(self.source, self.Zc, self.Zo, model.E - model.A / (_ALGEBRAIC_POLES * response.band.hi))
+        gains = other._least_error() < self._least_error() / _CLEAR_GAIN - _ROUNDING * response.norm
+        return other if gains else self
+
+    @cached_property
+    def _balanced(self) -> DenseModel:
+        return self.source.matrices.project(*self.bases(self.rank))
+
+    def _has_finite_poles_only(self) -> bool:
+        sizes, band = np.abs(self.source.matrices.poles), self.source.response.band
+        return len(sizes) == self.source.order and sizes.max() < _MAYBE_INFINITE * max(band.hi, sizes.min())
+
+    def _least_error(self) -> float:
+        """Return roughly the error that is left with all states."""
+        response = self.source.response
+        rule = Rule(response.panels[::1 + len(response.panels) // _FEW_PANELS], nodes=2)
+        reduced = self.truncated(self.count_above(_CLEAR_OF_ROUNDING * self.values[0]))
+        error = rule.norm(response.at(rule.s) - reduced.transfer(rule.s))
+        return error if np.isfinite(error) else np.inf

@@ -1,0 +1,65 @@
+"""The poles and residue directions of a small model, and their use as shifts."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg as spla
+
+from pymor_flcure.algorithms.sampling.dense import DenseModel
+from pymor_flcure.algorithms.sampling.shifts import Shift, unit_direction
+from pymor_flcure.linalg import EPS, lu_factor
+
+# Relative to the typical frequency, rounding cannot tell a larger pole from an infinite one.
+_INFINITE = 1e15
+
+# How far above the typical frequency a ROM's pole may lie, if it shall leave the others a few digits.
+FARTHEST = 1e12
+
+# Next to the largest pole, any eigenvalue solver still finds a pole with this real part stable.
+_SAFELY_STABLE = 64 * EPS
+
+
+@dataclass(frozen=True)
+class Modes:
+    """The terms `c[i] b[i]^T / (s + sigma[i])` of a real model. Of a pair, only `sigma.imag > 0` is listed."""
+
+    sigma: np.ndarray
+    b: np.ndarray
+    c: np.ndarray
+
+    @classmethod
+    def of(cls, model: DenseModel) -> Modes:
+        """Decompose a model. Infinite poles come out as very large stable ones."""
+        (alpha, beta), vectors = spla.eig(model.A, model.E, homogeneous_eigvals=True)
+        stand_in = -_INFINITE * model.scale
+        finite = np.abs(alpha) < -stand_in * np.abs(beta)
+        poles = np.where(finite, alpha / np.where(finite, beta, 1), stand_in)
+        images = np.where(finite, model.E @ vectors, model.A @ vectors / stand_in)
+        b = spla.lu_solve(lu_factor(images), model.B, check_finite=False)
+        listed = poles.imag <= 0
+        # Subtracting from zero, unlike negating, leaves a real pole without a negative zero as its imaginary part.
+        return cls(0 - poles[listed], np.nan_to_num(b[listed]), (model.C @ vectors).T[listed])
+
+    @property
+    def T(self) -> Modes:
+        """The modes of the transposed model."""
+        return Modes(self.sigma, self.c, self.b)
+
+    def shifts(self) -> list[Shift]:
+        """Return the shifts and input directions as they are, stable or not."""
+        return [Shift(complex(sigma), unit_direction(b, real=not sigma.imag))
+                for sigma, b in zip(self.sigma, self.b, strict=True)]
+
+    def mirrored(self, scale: float, reach: float = FARTHEST) -> list[Shift]:
+        """Return the shifts, with unstable poles reflected and marginal ones moved safely off the axis.
+
+        Poles beyond `reach` times the `scale`, which stand for infinite ones, are drawn in to about there.
+        """
+        size, limit = np.abs(self.sigma), reach * scale
+        too_far = size > limit
+        staggered = limit * (1 + np.cumsum(too_far) / 3)  # equal poles would give equal functions
+        sigma = self.sigma * np.where(too_far, staggered / np.maximum(size, limit), 1)
+        least_decay = _SAFELY_STABLE * np.abs(sigma).max(initial=0) or scale / FARTHEST
+        return Modes(np.maximum(np.abs(sigma.real), least_decay) + 1j * sigma.imag, self.b, self.c).shifts()

@@ -1,0 +1,56 @@
+"""Choose the panels on which a response can be integrated."""
+
+import numpy as np
+
+from pymor_flcure.algorithms.sampling.cache import Sampler
+from pymor_flcure.band import Band
+from pymor_flcure.quadrature import FIT_NODES, Rule, band_panels, gauss, grade_towards, halve
+
+# Gauss rules are exact to twice the degree that their nodes can show. So where the last Legendre coefficients
+# are below this share of the norm, the integral of the square has about sixteen digits.
+_ROUGH = 1e-4
+
+# Rounding noise stays rough however short the panels get, so the halving needs an end.
+_MAX_ROUNDS = 5
+_MAX_PANELS = 2000
+
+# Across the last panel `omega |H|` levels off if H vanishes at infinity, and grows a hundredfold if not.
+_GROWING = 20
+
+# A tail below this share of the norm is rounding noise, whatever its trend.
+_NEGLIGIBLE_TAIL = 1e-6
+
+
+def resolving_panels(band: Band, scale: float, poles: np.ndarray, sample: Sampler) -> np.ndarray:
+    """Return panels that follow the poles of a response, and on which its samples are smooth."""
+    panels = grade_towards(band_panels(band, scale), poles)
+    # Many distant poles can act like a delay, which only the samples reveal.
+    for _ in range(_MAX_ROUNDS):
+        rule = Rule(panels)
+        values = sample(rule)
+        norm = rule.norm(values)
+        rough = _roughness(rule, values) > _ROUGH * norm
+        if not rough.any() or len(panels) > _MAX_PANELS:
+            break
+        panels = halve(panels, rough & np.isfinite(panels[:, 1]))
+    if not band.bounded:
+        _check_decay(band, Rule(panels[-1:]), sample, norm)
+    return panels
+
+
+def _roughness(rule: Rule, values: np.ndarray) -> np.ndarray:
+    """Return, panel by panel, the band norm of the two highest Legendre terms."""
+    x, w = gauss(FIT_NODES)
+    degrees = np.arange(FIT_NODES)[-2:]
+    legendre = np.polynomial.legendre.legvander(2 * x - 1, FIT_NODES - 1)[:, degrees].T
+    orthonormal = legendre * np.sqrt(np.outer(2 * degrees + 1, w))
+    weighted = (rule.root[:, None, None] * values).reshape(len(rule.panels), FIT_NODES, -1)
+    return np.linalg.norm(orthonormal @ weighted, axis=(1, 2))
+
+
+def _check_decay(band: Band, tail: Rule, sample: Sampler, norm: float) -> None:
+    values = sample(tail)
+    trend = tail.omega * np.linalg.norm(values, axis=(1, 2))
+    if trend[-1] > _GROWING * trend[0] and tail.norm(values) > _NEGLIGIBLE_TAIL * norm:
+        raise ValueError('The response does not vanish at infinity, because E is singular, so its norm on '
+                         f'{band} is infinite. Give the band a finite upper edge.')

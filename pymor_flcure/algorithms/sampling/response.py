@@ -1,0 +1,132 @@
+"""A frequency response on a band: all that can be known of a model without its matrices."""
+
+from __future__ import annotations
+
+from functools import cached_property, partial
+from typing import Protocol
+
+import numpy as np
+
+from pymor_flcure.algorithms.sampling.cache import PanelCache, Sampler
+from pymor_flcure.algorithms.sampling.panels import resolving_panels
+from pymor_flcure.band import Band
+from pymor_flcure.quadrature import CHECK_NODES, FIT_NODES, Rule, grade_towards, subdivide
+from pymor_flcure.threads import serial_blas
+
+NO_POLES = np.zeros(0, dtype=complex)
+
+# With fewer nodes for each state of a ROM, a fit would interpolate them and report a false error.
+_NODES_A_STATE = 3
+
+
+class Transfer(Protocol):
+    """A transfer function without its feedthrough, as far as sampling needs to know it."""
+
+    @property
+    def scale(self) -> float:
+        """A typical frequency of interest."""
+
+    @property
+    def poles(self) -> np.ndarray:
+        """The finite poles, as far as they are known."""
+
+    def transfer(self, s: np.ndarray, refine: bool = True) -> np.ndarray:
+        """Return the values, with shape (points, outputs, inputs). Without `refine`, a few digits are enough."""
+
+
+def panels_for_order(order: int) -> float:
+    """Return how many panels a fit of this order needs."""
+    return 1 + _NODES_A_STATE * order / FIT_NODES
+
+
+class BandResponse:
+    """A transfer function on a band, with the rules that integrate it. Values and samples leave `D` out.
+
+    Parameters
+    ----------
+    function, band, D
+        The transfer function, the band and the feedthrough.
+    vanishes
+        Whether no input reaches any output, so that whatever the function gives is rounding noise.
+    sample
+        A cheaper way to the function's values at the nodes of a rule, if there is one.
+    """
+
+    def __init__(self, function: Transfer, band: Band, D: np.ndarray, vanishes: bool = False,
+                 sample: Sampler | None = None) -> None:
+        self._function, self.band, self.D, self.vanishes = function, band, D, vanishes
+        self.outputs, self.inputs = D.shape
+        self._samples = PanelCache(sample or partial(_sample_directly, function))
+
+    @property
+    def T(self) -> BandResponse:
+        """The transposed response, which shares the samples."""
+        return _Transposed(self)
+
+    @property
+    def scale(self) -> float:
+        """A typical frequency of the band."""
+        return self._function.scale
+
+    @property
+    def poles(self) -> np.ndarray:
+        """The finite poles, as far as they are known."""
+        return self._function.poles
+
+    def at(self, s: np.ndarray, refine: bool = True) -> np.ndarray:
+        """Return the values at any points, with shape (points, outputs, inputs)."""
+        return self._zeros(s) if self.vanishes else self._function.transfer(s, refine)
+
+    @serial_blas()
+    def samples(self, rule: Rule) -> np.ndarray:
+        """Return the values at the nodes of a rule, with shape (nodes, outputs, inputs)."""
+        return self._zeros(rule.s) if self.vanishes else self._samples(rule)
+
+    @cached_property
+    def panels(self) -> np.ndarray:
+        """Panels that resolve the response."""
+        return resolving_panels(self.band, self.scale, self.poles, self.samples)
+
+    def rule(self, poles: np.ndarray = NO_POLES, nodes: int = FIT_NODES, order: int = 0) -> Rule:
+        """Return a rule that also resolves a ROM with these poles, or of this order."""
+        panels = subdivide(self.panels, panels_for_order(max(order, len(poles))))
+        return Rule(grade_towards(panels, poles), nodes)
+
+    @cached_property
+    def norm(self) -> float:
+        """The norm that relative errors refer to. It includes `D` unless the band is unbounded."""
+        rule = self.rule(nodes=CHECK_NODES)
+        return rule.norm(self.samples(rule) + (self.D if self.band.bounded else 0))
+
+    def distance(self, rom: Transfer) -> float:
+        """Return the H2,Ω distance to a model with the same `D`, on nodes that no fit uses."""
+        rule = self.rule(rom.poles, CHECK_NODES)
+        error = rule.norm(self.samples(rule) - rom.transfer(rule.s))
+        return error if np.isfinite(error) else np.inf
+
+    def _zeros(self, s: np.ndarray) -> np.ndarray:
+        return np.zeros((len(s), self.outputs, self.inputs), dtype=complex)
+
+
+class _Transposed(BandResponse):
+    def __init__(self, original: BandResponse) -> None:
+        super().__init__(original._function, original.band, original.D.T, original.vanishes)
+        self._original = original
+
+    @property
+    def T(self) -> BandResponse:
+        return self._original
+
+    @cached_property
+    def panels(self) -> np.ndarray:
+        return self._original.panels
+
+    def at(self, s: np.ndarray, refine: bool = True) -> np.ndarray:
+        return self._original.at(s, refine).transpose(0, 2, 1)
+
+    def samples(self, rule: Rule) -> np.ndarray:
+        return self._original.samples(rule).transpose(0, 2, 1)
+
+
+def _sample_directly(function: Transfer, rule: Rule) -> np.ndarray:
+    return function.transfer(rule.s)

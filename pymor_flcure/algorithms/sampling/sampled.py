@@ -1,0 +1,66 @@
+"""A small model together with its response and its states on a band."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from pymor_flcure.algorithms.sampling.dense import DenseModel
+from pymor_flcure.algorithms.sampling.response import BandResponse
+from pymor_flcure.algorithms.sampling.states import BandStates
+from pymor_flcure.band import Band
+from pymor_flcure.quadrature import FIT_NODES, Rule
+
+# A Gramian factor has no more rank than its rule has nodes. Where the response is so smooth that one panel resolves
+# it, the singular values reach rounding level before this order.
+_SMOOTH_RANK = 24
+
+
+@dataclass(frozen=True)
+class SampledModel:
+    """What the methods that need matrices or states work on. All others take only its `response`."""
+
+    matrices: DenseModel
+    response: BandResponse
+    states: BandStates
+    adjoint_states: BandStates
+
+    @classmethod
+    def on_band(cls, model: DenseModel, band: Band, D: np.ndarray, vanishes: bool = False) -> SampledModel:
+        """Prepare the sampling. Nothing is computed until it is asked for."""
+        states, adjoint_states = BandStates(model), BandStates(model.T)
+        sample = partial(_sample_through_states, model, states, adjoint_states)
+        return cls(model, BandResponse(model, band, D, vanishes, sample), states, adjoint_states)
+
+    @property
+    def T(self) -> SampledModel:
+        """The transposed model, which shares all samples."""
+        return SampledModel(self.matrices.T, self.response.T, self.adjoint_states, self.states)
+
+    @property
+    def order(self) -> int:
+        """The number of states."""
+        return self.matrices.order
+
+    def is_same(self, other: SampledModel) -> bool:
+        """Whether both are views of the same model from the same side."""
+        return self.states is other.states
+
+    def with_ports(self, B: np.ndarray, C: np.ndarray) -> SampledModel:
+        """Return the same dynamics between other inputs and outputs, without feedthrough."""
+        return self.on_band(self.matrices.with_ports(B, C), self.response.band, np.zeros((len(C), B.shape[1])))
+
+    def gramian_factor(self) -> np.ndarray:
+        """Return `Z` with `Z Z^T` the frequency-limited controllability Gramian."""
+        return self.states.gramian_factor(self.response.rule(order=min(self.order, _SMOOTH_RANK)))
+
+
+def _sample_through_states(model: DenseModel, states: BandStates, adjoint_states: BandStates, rule: Rule) -> np.ndarray:
+    """Sample the response, keeping the states at those nodes where the Gramians will need them anyway."""
+    if rule.nodes != FIT_NODES:
+        return model.transfer(rule.s)
+    if len(model.C) < model.B.shape[1]:
+        return adjoint_states.outputs(rule).transpose(0, 2, 1)
+    return states.outputs(rule)

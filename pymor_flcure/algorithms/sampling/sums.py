@@ -1,0 +1,82 @@
+"""Signed sums of responses, such as the difference between a model and its ROM, and their norm and peak."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from pymor_flcure.algorithms.sampling.response import BandResponse, panels_for_order
+from pymor_flcure.quadrature import CHECK_NODES, Rule, grade_towards, subdivide
+
+# A difference oscillates about once for each state of the smaller model. Above this order that model is no ROM,
+# and the panels around the poles are enough.
+_LARGEST_ROM = 200
+
+# The nodes miss the top of a resolved peak by less than 3 %, so only local maxima above this share can be the highest.
+_CONTENDER = 0.97
+_MAX_CONTENDERS = 5
+
+
+class Peak(NamedTuple):
+    """The largest singular value on the band, and its frequency."""
+
+    gain: float
+    omega: float
+
+
+class ResponseSum:
+    """The sum of `sign * response` over the terms, always sampled as one function, so that cancellation is harmless."""
+
+    def __init__(self, terms: Sequence[tuple[float, BandResponse]]) -> None:
+        self._terms = terms
+        self._band = terms[0][1].band
+        self._rule = _common_rule([response for _, response in terms])
+        self.D = np.sum([sign * response.D for sign, response in terms], axis=0)
+
+    @cached_property
+    def norm(self) -> float:
+        """The H2,Ω norm. On an unbounded band it leaves out `D`."""
+        return self._rule.norm(self._samples() + (self.D if self._band.bounded else 0))
+
+    def peak(self) -> Peak:
+        """Return the peak on the band, from the nodes, the edges and a local search at the highest nodes."""
+        edges = np.array([edge for interval in self._band for edge in interval if edge < np.inf])
+        omega = np.append(self._rule.omega, edges)
+        gains = np.append(_gains(self._samples() + self.D), self._gains_at(edges))
+        rising = np.argsort(omega)
+        omega, gains = omega[rising], gains[rising]
+
+        peaks = [Peak(float(gains.max()), float(omega[gains.argmax()]))]
+        is_maximum = gains[1:-1] >= np.maximum(gains[:-2], gains[2:])
+        contenders = 1 + np.flatnonzero(is_maximum & (gains[1:-1] > _CONTENDER * gains.max()))
+        for i in contenders[np.argsort(-gains[contenders])][:_MAX_CONTENDERS]:
+            if omega[i] not in edges:  # whose neighbour is in another interval
+                peaks.append(self._local_peak(omega[i - 1], omega[i + 1]))
+        if not self._band.bounded:
+            peaks.append(Peak(float(np.linalg.norm(self.D, 2)), np.inf))
+        return max(peaks)
+
+    def _samples(self) -> np.ndarray:
+        return np.sum([sign * response.samples(self._rule) for sign, response in self._terms], axis=0)
+
+    def _gains_at(self, omega: np.ndarray) -> np.ndarray:
+        return _gains(self.D + sum(sign * response.at(1j * omega) for sign, response in self._terms))
+
+    def _local_peak(self, lo: float, hi: float) -> Peak:
+        result = minimize_scalar(lambda t: -self._gains_at(np.array([lo + t * (hi - lo)]))[0], bounds=(0, 1),
+                                 method='bounded')
+        return Peak(float(-result.fun), float(lo + result.x * (hi - lo)))
+
+
+def _gains(values: np.ndarray) -> np.ndarray:
+    return np.linalg.norm(np.nan_to_num(values), 2, axis=(1, 2))
+
+
+def _common_rule(responses: list[BandResponse]) -> Rule:
+    """Refine the panels of the richest response, whose samples are the costly ones, for the poles of the others."""
+    richest, *others = sorted(responses, key=lambda response: -len(response.panels))
+    poles = np.concatenate([np.zeros(0), *(other.poles for other in others)])
+    order = min(len(poles), len(richest.poles), _LARGEST_ROM)
+    return Rule(grade_towards(subdivide(richest.panels, panels_for_order(order)), poles), CHECK_NODES)

@@ -1,0 +1,56 @@
+"""Choose the way to build a model's surrogate, the units to build it in, and the frequency to start at."""
+
+import math
+
+import numpy as np
+
+from pymor_flcure.algorithms.surrogate.builder import Builder, ExactBuilder
+from pymor_flcure.algorithms.surrogate.krylov import KrylovBuilder
+from pymor_flcure.band import Band, nearest_frequency
+from pymor_flcure.settings import is_small
+from pymor_flcure.solvers.pencil import Pencil
+
+# Every frequency is moved by this share, since textbook models have their poles at round ones.
+_ODD = 0.0137
+
+# Across a band with this ratio of its edges, the states change so much that the ends are probed as well.
+_WIDE = 20
+
+# A band from 0 or up to infinity has no geometric centre. It is treated as if it spanned these ratios.
+_SPAN_FROM_ZERO = 30
+_SPAN_OF_THE_AXIS = 1e3
+_SPAN_TO_INFINITY = 10
+
+# On a band from 0, one more probe this far below the others shows the static response.
+_NEARLY_STATIC = 1e-3
+
+
+def is_own_surrogate(pencil: Pencil) -> bool:
+    """Whether the model is small, and has no solver of its user's that must be respected."""
+    return pencil.solver.is_own and is_small(pencil.order)
+
+
+def choose_builder(pencil: Pencil, band: Band) -> Builder:
+    """Return the builder for this model. Finding its units costs the first factorisation."""
+    if pencil.order == 0:
+        return ExactBuilder(pencil, band, band.lo or 1.)
+    frequencies = probe_frequencies(band, pencil)
+    working = pencil.balanced(frequencies)
+    if is_own_surrogate(pencil):
+        return ExactBuilder(working, band, frequencies[0])
+    at_hand = [s.imag for s in pencil.solver.shifts[-1:] if s.imag in frequencies]  # saves a factorisation
+    return KrylovBuilder(working, band, (at_hand or frequencies)[0])
+
+
+def probe_frequencies(band: Band, pencil: Pencil) -> list[float]:
+    """Return the band's centre, followed by the ends of a wide band."""
+    hi = band.hi if band.bounded else max(pencil.frequency_scale(), _SPAN_TO_INFINITY * band.intervals[-1][0])
+    lo = band.lo or hi / (_SPAN_FROM_ZERO if band.bounded else _SPAN_OF_THE_AXIS)
+    centre = math.sqrt(lo * hi)
+    points = [centre + _ODD * min(hi - lo, centre)]
+    if hi > _WIDE * lo:
+        points.append((1 + _ODD) * lo)
+        if band.lo == 0:
+            points.append(_NEARLY_STATIC * lo)
+        points.append(hi / (1 + _ODD))
+    return [float(omega) for omega in nearest_frequency(band, np.array(points))]

@@ -1,0 +1,54 @@
+"""The surrogate's error estimate, against the true error from direct solves."""
+
+import numpy as np
+import oracle
+import pytest
+from pymor.models.iosys import LTIModel
+from pymor.parameters.base import Mu
+from support import chain_model
+
+from pymor_flcure import Band
+from pymor_flcure.algorithms.surrogate.estimate import estimate_error
+from pymor_flcure.algorithms.surrogate.krylov_space import KrylovSpace
+from pymor_flcure.algorithms.surrogate.sharing import new_surrogate
+from pymor_flcure.models.examples import convection_diffusion_example, heat_cube_example, membrane_example
+from pymor_flcure.solvers.pencil import Pencil
+
+cases = pytest.mark.parametrize('make, band', [
+    (lambda: convection_diffusion_example(21, 1), (10, 1000)),
+    (lambda: convection_diffusion_example(21, 4), (0, 300)),
+    (lambda: heat_cube_example(8), (10, 1000)),
+    (lambda: membrane_example(15, 0.02).to_lti(), (10, 15)),
+    (lambda: chain_model(210, 0.1), (0.5, 0.6)),
+], ids=['transport', 'four ports', 'mass matrix', 'membrane', 'chain'])
+
+
+def as_model(small):
+    return LTIModel.from_matrices(small.A, small.B, small.C, E=small.E)
+
+
+@cases
+def test_estimate_follows_the_true_error(make, band):
+    fom, omega = make(), np.mean(band)
+    H, pencil = oracle.Transfer(fom), Pencil(fom, Mu()).balanced([omega])
+    norm = oracle.norm(H, band, rtol=1e-3)
+    space, ratios = KrylovSpace.empty(pencil, omega).with_moments(omega, 2, (pencil.B, pencil.C)), []
+    while (true := oracle.error(H, as_model(space.model), band, rtol=0.1, atol=1e-11 * norm)) > 1e-9 * norm:
+        if true < 1e-2 * norm:
+            estimate = estimate_error(space, Band(band), omega)
+            assert estimate.norm == pytest.approx(norm, rel=0.05)
+            ratios.append(estimate.error / true)
+        space = space.with_moments(omega, 1)
+    # The surrogate is kept a hundred times below the tolerance, which must cover an estimate that is too low.
+    assert len(ratios) >= 2 and 1 / 30 < min(ratios) and max(ratios) < 100
+
+
+@cases
+@pytest.mark.parametrize('rtol', [1e-6, 1e-9])
+def test_surrogate_is_as_good_as_it_says(make, band, rtol):
+    fom = make()
+    surrogate = new_surrogate(fom, Band(band), Mu())
+    sampled = surrogate.refined(rtol)
+    allowed = rtol * sampled.response.norm
+    true = oracle.error(fom, as_model(sampled.matrices), band, rtol=0.1, atol=1e-3 * allowed)
+    assert surrogate.error <= 1.05 * allowed and true <= allowed

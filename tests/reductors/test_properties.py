@@ -1,0 +1,52 @@
+"""Stable, monotone, and the tolerance truly met, whatever the model."""
+
+import warnings
+
+import numpy as np
+import oracle
+from generated import random_case
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support import SMALL, default
+
+from pymor_flcure import FLCUREReductor, FLWarning
+
+seeded = settings(max_examples=40, derandomize=True, deadline=None, database=None)
+seeds, flags, versions = st.integers(0, 10**6), st.booleans(), st.sampled_from('VW')
+
+
+def run(seed, surrogate, version, largest=30, **arguments):
+    """Check what always holds, and return the true and the reported relative error, and whether it converged."""
+    fom, plain, band = random_case(seed, largest)
+    if 'selection' in arguments and np.ndim(arguments['selection']):
+        arguments['selection'] = arguments['selection'] * (band[0][0] or 1)
+    with default(SMALL, 0 if surrogate else 400), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter('always', FLWarning)
+        reductor = FLCUREReductor(fom, band, version=version)
+        rom = reductor.reduce(**arguments)
+    assert oracle.is_stable(rom)
+    assert np.all(np.diff([record.error for record in reductor.history]) <= 0)
+    assert reductor.converged != any(warning.category is FLWarning for warning in caught)
+    true = oracle.relative_error(plain, rom, band) if oracle.norm(plain, band, rtol=1e-2) else oracle.norm(rom, band)
+    return true, reductor.history[-1].relative_error, reductor.converged
+
+
+@seeded
+@given(seeds, flags, versions, st.integers(2, 9))
+def test_tolerance_is_met(seed, surrogate, version, digits):
+    true, reported, converged = run(seed, surrogate, version, rtol=10.**-digits)
+    assert converged and true <= 10.**-digits and abs(true - reported) <= 0.02 * 10.**-digits
+
+
+@seeded
+@given(
+    seeds,
+    flags,
+    versions,
+    st.sampled_from(['quadrature', 'sylvester']),
+    st.lists(st.tuples(st.sampled_from([0.01, 0.3, 1, 20]), st.sampled_from([0, 0.5, 1, 3])), min_size=1, max_size=5),
+)
+def test_any_shifts_give_the_reported_error(seed, surrogate, version, method, parts):
+    sigma = np.array([s for a, b in parts for s in ([a + 1j * b, a - 1j * b] if b else [a])])
+    true, reported, _ = run(seed, surrogate, version, selection=sigma, method=method)
+    assert abs(true - reported) <= 0.02 * true + 1e-8

@@ -1,0 +1,39 @@
+"""Models in awkward units."""
+
+
+import numpy as np
+import oracle
+import pytest
+import scipy.sparse as sps
+from pymor.models.iosys import LTIModel
+from support import factorizations
+
+from pymor_flcure import FLCUREReductor
+from pymor_flcure.models.examples import (
+    cantilever_example,
+    convection_diffusion_example,
+)
+
+BAND = (10, 1000)
+
+
+@pytest.mark.parametrize('form', ['mass', 'energy', 'symmetric', 'shuffled'])
+def test_other_first_order_forms_of_a_stiff_structure(form):
+    beam, band = cantilever_example(150), (500, 5000)
+    M, D, K, B = beam.M.matrix, beam.E.matrix, beam.K.matrix, beam.B.matrix
+    N = {'mass': M, 'energy': K}.get(form, sps.identity(300))
+    A, E, B = (([[-K, None], [None, M]], [[D, M], [M, None]], [B, 0 * B]) if form == 'symmetric' else
+               ([[None, N], [-K, -D]], [[N, None], [None, M]], [0 * B, B]))
+    p = np.random.default_rng(0).permutation(600) if form == 'shuffled' else np.arange(600)
+    A, E = (sps.bmat(blocks, format='csr')[p][:, p] for blocks in (A, E))
+    fom = LTIModel.from_matrices(A, np.vstack(B)[p], np.pad(beam.Cp.matrix, ((0, 0), (0, 300)))[:, p], E=E)
+    assert oracle.relative_error(beam, FLCUREReductor(fom, band).reduce(rtol=1e-5), band) <= 1e-5
+    assert factorizations(fom, band) == 1
+
+
+def test_state_scaling_costs_no_further_factorisation():
+    plain = convection_diffusion_example(25)
+    (A, B, C, *_), t = oracle.matrices(plain), 10**np.random.default_rng(0).uniform(-5, 5, 625)
+    fom = LTIModel.from_matrices(sps.diags(1 / t) @ A @ sps.diags(t), B / t[:, None], C * t)
+    assert oracle.relative_error(plain, FLCUREReductor(fom, BAND).reduce(rtol=1e-8), BAND) <= 1e-8
+    assert factorizations(fom, BAND) == 1
