@@ -24,6 +24,9 @@ _PENALTY = 0.3
 # A pole towers if its term alone has this share of the allowed H2 norm.
 _TOWERING = 1 / 3
 
+# The descent rarely gains more than this factor on vector fitting, so a start that far from the goal is not worth it.
+_OUT_OF_REACH = 30
+
 # More damping only adds to the error, so a fit that misses the goal by this factor is given up.
 _HOPELESS = 3
 
@@ -55,6 +58,8 @@ class Refinement:
 
         best = None
         for fit in sorted(fits, key=lambda fit: fit.error):
+            if goal and fit.error > _OUT_OF_REACH * goal:
+                break
             found = self._guarded_descent(fit, on_band, penalty, goal)
             if found is not None and (best is None or found.error < best.error):
                 best = found
