@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
+CASES ?= 10000
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint benchmark paper
+.PHONY: demo test lint campaign benchmark paper
 
 demo: $(VENV)/.base
 	$(BIN)/pymor-flcure demo
@@ -13,6 +14,9 @@ test: $(VENV)/.extra-test
 lint: $(VENV)/.extra-test
 	$(BIN)/ruff check .
 	$(BIN)/mypy
+
+campaign: $(VENV)/.extra-test
+	$(BIN)/python tests/campaign.py $(CASES)
 
 benchmark: $(VENV)/.extra-benchmark
 	$(BIN)/python -m benchmarks $(SECTIONS)

@@ -6,7 +6,7 @@ from numbers import Integral, Real
 
 import numpy as np
 from pymor.models.iosys import LTIModel, SecondOrderModel
-from pymor.parameters.base import Mu
+from pymor.parameters.base import Mu, Parameters
 
 from pymor_flcure.aliases import ModelLike, MuLike
 
@@ -65,13 +65,22 @@ def as_lti(model: ModelLike, name: str = 'model') -> LTIModel:
     return model
 
 
-def parse_mu(model: LTIModel, mu: MuLike | None, name: str = 'mu') -> Mu:
-    """Return the values of the model's own parameters, or raise an error that names the argument."""
+def check_same_band(band: object, *operands: object) -> None:
+    """Accept operands that are limited to this band, or to none."""
+    for other in (getattr(operand, 'band', band) for operand in operands):
+        if other != band:
+            raise ValueError(f'Cannot combine models on the different bands {band} and {other}. '
+                             'Give both the same one, with with_(band=...).')
+
+
+def parse_mu(model: ModelLike | Sequence[ModelLike], mu: MuLike | None, name: str = 'mu') -> Mu:
+    """Return the values of the parameters of a model, or of several, or raise an error that names the argument."""
+    parameters = Parameters.of(model)
     try:
-        parsed = mu if isinstance(mu, Mu) else model.parameters.parse(mu)
-        values = {key: parsed[key] for key in model.parameters}
-        if all(len(values[key]) == size and np.isfinite(values[key]).all() for key, size in model.parameters.items()):
+        parsed = mu if isinstance(mu, Mu) else parameters.parse(mu)
+        values = {key: parsed[key] for key in parameters}
+        if all(len(values[key]) == size and np.isfinite(values[key]).all() for key, size in parameters.items()):
             return Mu(values)
     except (AssertionError, KeyError, TypeError, ValueError):
         pass
-    raise ValueError(f"{name} must give finite values for the model's parameters {model.parameters}, got {mu!r}.")
+    raise ValueError(f"{name} must give finite values for the model's parameters {parameters}, got {mu!r}.")

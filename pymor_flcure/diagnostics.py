@@ -2,10 +2,13 @@
 
 import inspect
 import warnings
+from collections.abc import Callable
 
 from pymor.core.logger import getLogger
 
 progress = getLogger('pymor_flcure.progress')
+
+_NOT_THE_USER = ('pymor_flcure', 'pymor.', 'contextlib')
 
 
 class FLWarning(UserWarning):
@@ -25,9 +28,22 @@ class FLWarning(UserWarning):
     """
 
 
+def is_called_by(*functions: Callable[..., object], depth: int = 1) -> bool:
+    """Whether one of these functions is `depth` calls above our caller, and was not itself called by this package.
+
+    Some of pyMOR's methods would drop the band in silence, and offer a model no other way to notice.
+    """
+    caller = inspect.currentframe()
+    for _ in range(depth + 1):
+        caller = caller and caller.f_back
+    if caller is None or all(caller.f_code is not function.__code__ for function in functions):
+        return False
+    return not (caller.f_back and caller.f_back.f_globals.get('__name__', '').startswith('pymor_flcure'))
+
+
 def warn(message: str) -> None:
     """Issue an :class:`FLWarning` that points at the caller's own line."""
     level, frame = 1, inspect.currentframe()
-    while frame is not None and frame.f_globals.get('__name__', '').startswith(('pymor_flcure', 'contextlib')):
+    while frame is not None and frame.f_globals.get('__name__', '').startswith(_NOT_THE_USER):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, FLWarning, stacklevel=level)

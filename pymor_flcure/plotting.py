@@ -13,7 +13,7 @@ from pymor_flcure.algorithms.norms import fl_h2_error, fl_h2_norm
 from pymor_flcure.algorithms.realization.balancing import Balancing
 from pymor_flcure.algorithms.sampling.dense import DenseModel
 from pymor_flcure.algorithms.sampling.stability import is_stable
-from pymor_flcure.algorithms.surrogate.sharing import surrogate_for
+from pymor_flcure.algorithms.surrogate.sharing import finest_surrogate
 from pymor_flcure.algorithms.surrogate.surrogate import Surrogate
 from pymor_flcure.aliases import ModelLike, MuLike
 from pymor_flcure.band import WHOLE_AXIS, Band, BandLike, nearest_frequency
@@ -61,6 +61,7 @@ def plot_response(fom: ModelLike, rom: ModelLike | Mapping[str, ModelLike], band
     ['full', 'reduced, order 8', 'error']
     """
     band, roms = Band(band), rom if isinstance(rom, Mapping) else {'reduced': rom}
+    mu = parse_mu([as_lti(fom, 'fom'), *(as_lti(model, 'rom') for model in roms.values())], mu)
     for model in roms.values():
         fl_h2_error(fom, model, band, mu)  # refines the surrogate, should it be too coarse to show this error
     full, *reduced = (_surrogate(model, band, mu) for model in (fom, *roms.values()))
@@ -237,7 +238,7 @@ def _readable_ticks(ax: Axes) -> None:
 
 def _surrogate(model: ModelLike, band: Band, mu: MuLike | None) -> Surrogate:
     model = as_lti(model)
-    return surrogate_for(model, band, parse_mu(model, mu))
+    return finest_surrogate(model, band, parse_mu(model, mu))
 
 
 def _dense(rom: ModelLike, mu: MuLike | None) -> DenseModel:

@@ -22,6 +22,12 @@ CLEARANCE = 1.5
 # The unbounded panel must start this many times above every pole, which clears the same ellipse after substitution.
 _TAIL_CLEARANCE = 3
 
+# A peak is sharp if the next pole is this many of its widths away. It gets one panel of this many widths to each side,
+# and the next ones grow by the last factor. Both keep the clearance, also from a ROM's pole that is a little off.
+_SHARP = 16
+_PEAK_PANEL = 0.7
+_RECEDING = 4
+
 # A pole on the band would be chased for ever, so halving stops where floating point does:
 _SHORTEST = 1e-14  # relative to the panel's position
 _LOWEST = 1e-16  # a position below this share of the largest pole counts as zero
@@ -84,6 +90,24 @@ def grade_towards(panels: np.ndarray, poles: np.ndarray, clearance: float = CLEA
         panels = halve(panels[split])
     panels = np.vstack(done)
     return panels[np.argsort(panels[:, 0])]
+
+
+def around_peaks(panels: np.ndarray, poles: np.ndarray) -> np.ndarray:
+    """Cut panels at growing distances from each sharp peak, which takes half as many as halving towards it would."""
+    poles = poles[poles.imag > 0]
+    omega, widths = poles.imag, np.maximum(np.abs(poles.real), _SHORTEST * poles.imag)
+    # The cuts go half the way to the next pole, or to the peak's mirror image.
+    apart = np.abs(poles[:, None] - poles) + np.diag(2 * omega)
+    reaches = apart.min(axis=1, initial=np.inf) / 2
+    cuts = [panels.ravel()]
+    for centre, width, reach in zip(omega, widths, reaches, strict=True):
+        if reach > _SHARP * width:
+            offsets = _PEAK_PANEL * width * _RECEDING**np.arange(np.log(reach / width) // np.log(_RECEDING))
+            cuts += [centre - offsets, centre + offsets]
+    edges = np.unique(np.concatenate(cuts))
+    pieces = np.column_stack([edges[:-1], edges[1:]])
+    is_inside = (pieces[:, :1] >= panels[:, 0]) & (pieces[:, 1:] <= panels[:, 1])
+    return pieces[is_inside.any(axis=1)]
 
 
 class Rule:

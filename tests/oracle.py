@@ -39,6 +39,16 @@ class Transfer:
         return np.array([self._known[w] for w in omega])
 
 
+class AllPole(Transfer):
+    """The transfer function with these poles, no zeros and a static gain of 1, as a product."""
+
+    def __init__(self, poles):
+        self.poles = np.asarray(poles)
+
+    def __call__(self, omega):
+        return np.prod(self.poles / (self.poles - 1j * np.reshape(omega, (-1, 1))), axis=1)[:, None, None]
+
+
 def integrate(function, band, poles=(), rtol=1e-10, atol=0.):
     """Return 1/pi times the integral over the band, by Gauss rules that are bisected until they agree."""
     def gauss(a, b):

@@ -18,6 +18,7 @@ from pymor_flcure.algorithms.surrogate.surrogate import STATE_RTOL, Surrogate
 from pymor_flcure.aliases import ModelLike, MuLike, Numbers
 from pymor_flcure.band import Band, BandLike
 from pymor_flcure.checks import as_lti, check_choice, parse_mu
+from pymor_flcure.diagnostics import warn
 
 GramianType = Literal['c_lr', 'o_lr', 'c_dense', 'o_dense']
 
@@ -64,6 +65,9 @@ def fl_gramian(model: ModelLike, band: BandLike, typ: GramianType, mu: MuLike | 
     side = surrogate if typ.startswith('c') else surrogate.T
     if checked is None:
         Z = side.lift(side.refined(state_rtol=STATE_RTOL).gramian_factor())
+        if side.is_too_coarse:
+            warn(f'The Gramian factor is uncertain by about {side.state_rtol:.0e} of its size, since the states have '
+                 'more detail on this band than a surrogate can hold.')
     else:
         Z = adi_factor(side, [shift.sigma for shift in checked])
     return Z if typ.endswith('lr') else Z.to_numpy() @ Z.to_numpy().T

@@ -4,7 +4,7 @@ import numpy as np
 from pymor.models.iosys import LTIModel
 
 from pymor_flcure.algorithms.sampling.sums import Peak, ResponseSum
-from pymor_flcure.algorithms.surrogate.sharing import Terms, surrogate_for, terms_of
+from pymor_flcure.algorithms.surrogate.sharing import Terms, finest_surrogate, terms_of
 from pymor_flcure.algorithms.surrogate.surrogate import FIRST_RTOL, MARGIN
 from pymor_flcure.aliases import ModelLike, MuLike
 from pymor_flcure.band import Band, BandLike
@@ -90,13 +90,14 @@ def _resolved_sum(terms: Terms, band: Band, mu: MuLike | None) -> ResponseSum:
     signs: dict[LTIModel, float] = {}
     for sign, model in terms:
         signs[model] = signs.get(model, 0) + sign
-    surrogates = [surrogate_for(model, band, parse_mu(model, mu)) for model in signs]
+    mu = parse_mu(list(signs), mu)
+    surrogates = [finest_surrogate(model, band, parse_mu(model, mu)) for model in signs]
     is_sum = len(signs) > 1
 
     # A surrogate that is at hand and good enough is used as it is. One that needs work anyway gets more digits.
-    at_hand = all(surrogate.built or surrogate.exact for surrogate in surrogates)
+    at_hand = all(surrogate.built or surrogate.is_small for surrogate in surrogates)
     margin = MARGIN / 2 if at_hand else MARGIN**2
-    models = [surrogate.refined(np.inf if is_sum and surrogate.built else FIRST_RTOL) for surrogate in surrogates]
+    models = [surrogate.refined(None if is_sum and surrogate.built else FIRST_RTOL) for surrogate in surrogates]
     while True:
         total = ResponseSum([(sign, model.response) for sign, model in zip(signs.values(), models, strict=True)])
         error = sum(abs(sign) * surrogate.error for sign, surrogate in zip(signs.values(), surrogates, strict=True))
@@ -110,5 +111,7 @@ def _resolved_sum(terms: Terms, band: Band, mu: MuLike | None) -> ResponseSum:
     largest = max(model.response.norm for model in models)
     promised = max(_SUM_RTOL * total.norm, _SMALLEST_SUM * largest) if is_sum else _NORM_RTOL * total.norm
     if error > promised:
-        warn(f'The norm {total.norm:.3e} is uncertain by about {error:.0e}, because of rounding in the model.')
+        cause = max(surrogates, key=lambda surrogate: surrogate.error).cause_of_error()
+        warn(f'The {"distance between the models" if is_sum else "norm"}, {total.norm:.3e}, is uncertain by about '
+             f'{error:.0e}. {cause}')
     return total

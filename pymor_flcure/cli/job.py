@@ -12,7 +12,7 @@ from pymor.models.iosys import LTIModel
 from pymor_flcure.algorithms.norms import fl_h2_error
 from pymor_flcure.algorithms.sampling.dense import DenseModel
 from pymor_flcure.algorithms.sampling.stability import is_stable
-from pymor_flcure.algorithms.surrogate.sharing import surrogate_for
+from pymor_flcure.algorithms.surrogate.sharing import finest_surrogate
 from pymor_flcure.band import Band
 from pymor_flcure.checks import as_lti, check_choice, check_count, parse_mu
 from pymor_flcure.reductors.bt import FLBTReductor
@@ -48,13 +48,14 @@ class Job:
         """Reduce the model."""
         start, fom = time.perf_counter(), as_lti(fom)
         reductor, tolerance = METHODS[self.method](fom, self.band), self.tolerance
-        surrogate = surrogate_for(fom, self.band, parse_mu(fom, None))
         if isinstance(reductor, FLCUREReductor | FLBTReductor):
             rom = reductor.reduce(self.order, rtol=tolerance.rtol, atol=tolerance.atol)
         else:
             rom = reductor.reduce(self._sufficient_order(fom) if tolerance else self.order)
         seconds = time.perf_counter() - start
-        error, norm = fl_h2_error(fom, rom, self.band), surrogate.refined().response.norm
+        error = reductor.history[-1].error if isinstance(reductor, FLCUREReductor) else fl_h2_error(fom, rom, self.band)
+        surrogate = finest_surrogate(fom, self.band, parse_mu(fom, None))
+        norm = surrogate.refined().response.norm
         met = not tolerance or tolerance.is_met(error, norm, surrogate)
         if not met and isinstance(reductor, FLPORKReductor | FLIRKAReductor):
             tolerance.warn_missed(error, norm, surrogate, rom.order, 'Raise --order, or use --method flcure.')
@@ -71,7 +72,7 @@ class Job:
             warnings.simplefilter('ignore')  # the final run repeats those that concern its result
             cure = FLCUREReductor(fom, self.band)
             first = cure.reduce(self.order, rtol=self.tolerance.rtol, atol=self.tolerance.atol).order
-            goal = self.tolerance.prepare(surrogate_for(fom, self.band, cure.mu))[1]
+            goal = self.tolerance.prepare(finest_surrogate(fom, self.band, cure.mu))[1]
             errors = {}
             for order in range(first, 1 + min(self.order or fom.order + first, 2 * first + 8), 1 + first // 10):
                 errors[order] = fl_h2_error(fom, METHODS[self.method](fom, self.band).reduce(order), self.band)

@@ -8,7 +8,9 @@ import numpy as np
 import scipy.linalg as spla
 from pymor.algorithms.timestepping import TimeStepper
 from pymor.models.iosys import LTIModel, SecondOrderModel
+from pymor.models.transfer_function import FactorizedTransferFunction, TransferFunction
 from pymor.operators.interface import Operator
+from pymor.reductors.bt import BTReductor
 from pymor.solvers.interface import Solver
 from pymor.vectorarrays.interface import VectorArray
 
@@ -19,16 +21,21 @@ from pymor_flcure.algorithms.surrogate.sharing import Terms, surrogate_for, term
 from pymor_flcure.algorithms.surrogate.surrogate import FINE_RTOL
 from pymor_flcure.aliases import ModelLike, MuLike
 from pymor_flcure.band import WHOLE_AXIS, Band, BandLike
-from pymor_flcure.checks import as_lti, parse_mu
+from pymor_flcure.checks import as_lti, check_same_band, parse_mu
+from pymor_flcure.diagnostics import is_called_by, warn
+from pymor_flcure.models.transfer_function import BAND_IS_LOST, LimitedTransferFunction
 
 _DYNAMICS = {'A', 'B', 'C', 'D', 'E', 'shifted_system_solver'}
+
+_OPERATIONS_OF_PYMOR = [getattr(cls, name) for cls in (LTIModel, TransferFunction, FactorizedTransferFunction)
+                        for name in ('__add__', '__mul__')]
 
 
 class FLLTIModel(LTIModel):
     """An |LTIModel| whose `gramian`, `hsv`, `h2_norm` and `hinf_norm` are limited to a band.
 
     Create it with :meth:`from_model`. Sums, differences, products and `with_` keep the band, so
-    `(limited - rom).h2_norm()` is the H2,Ω error, and pyMOR's `BTReductor` performs FLBT on it.
+    `(limited - rom).h2_norm()` is the H2,Ω error, and pyMOR's `BTReductor` performs FLBT on it, to an order.
 
     Parameters
     ----------
@@ -97,6 +104,31 @@ class FLLTIModel(LTIModel):
             other._terms = self._terms
         return other
 
+    # Python lets this class handle `other + self` only if it derives from the class of `other`. With a `PHLTIModel` or
+    # a transfer function on the left, pyMOR builds a plain result, and these two attributes are all that it touches.
+
+    @property
+    def B(self) -> Operator:
+        """The input operator."""
+        if is_called_by(*_OPERATIONS_OF_PYMOR):
+            warn(f'{BAND_IS_LOST} Or limit the left operand too, with FLLTIModel.from_model.')
+        return self.__dict__['B']
+
+    @B.setter
+    def B(self, value: Operator) -> None:
+        self.__dict__['B'] = value
+
+    @property
+    def transfer_function(self) -> LimitedTransferFunction:
+        """The transfer function, whose `h2_norm` is limited to the band too."""
+        if is_called_by(*_OPERATIONS_OF_PYMOR):
+            warn(BAND_IS_LOST)
+        return LimitedTransferFunction.of(self.__dict__['transfer_function'], self.band, self.h2_norm)
+
+    @transfer_function.setter
+    def transfer_function(self, value: FactorizedTransferFunction) -> None:
+        self.__dict__['transfer_function'] = value
+
     def gramian(self, typ: GramianType, mu: MuLike | None = None) -> VectorArray | np.ndarray:
         """Compute a frequency-limited Gramian; `typ` is `'c_lr'`, `'o_lr'`, `'c_dense'` or `'o_dense'`."""
         return fl_gramian(self, self.band, typ, mu)
@@ -118,7 +150,9 @@ class FLLTIModel(LTIModel):
         return peak_gain(terms_of(self), self.band, parse_mu(self, mu))
 
     def _hankel_svd(self, typ: str = 'lyap', mu: MuLike | None = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        # Not cached: it must match the factors, which change when the surrogate is refined.
+        if is_called_by(BTReductor.error_bounds, depth=2):
+            warn('The error bound of BTReductor does not hold on a band, so its tol can be missed by far. '
+                 'FLBTReductor(fom, band) takes the same tol, and measures the peak error.')
         if typ != 'lyap':
             raise ValueError(f"A band-limited model has only the Gramians of typ 'lyap', not {typ!r}.")
         mu = parse_mu(self, mu)
@@ -161,10 +195,7 @@ class FLLTIModel(LTIModel):
         return self._limit(LTIModel.__mul__(as_lti(first), as_lti(second)), self.band, ())
 
     def _combines(self, *models: object) -> bool:
-        for model in models:
-            if isinstance(model, FLLTIModel) and model.band != self.band:
-                raise ValueError(f'Cannot combine models on the different bands {self.band} and {model.band}. '
-                                 'Give both the same one, with with_(band=...).')
+        check_same_band(self.band, *models)
         return all(isinstance(model, LTIModel | SecondOrderModel) for model in models)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import TYPE_CHECKING, NoReturn
 
 import numpy as np
 from pymor.models.iosys import LTIModel
@@ -19,6 +20,7 @@ from pymor_flcure.aliases import Dims, ModelLike, MuLike
 from pymor_flcure.band import Band, BandLike
 from pymor_flcure.checks import as_lti, check_count, parse_mu
 from pymor_flcure.diagnostics import warn
+from pymor_flcure.reductors.hints import MISSING_ERROR_BOUNDS
 
 
 def make_rom(fom: LTIModel, operators: Mapping[str, Operator | None]) -> LTIModel:
@@ -74,6 +76,12 @@ class BandReductor:
         """Return a smaller model of the latest run. Each reductor adds the arguments for a new run."""
         raise NotImplementedError
 
+    if not TYPE_CHECKING:  # to which this would make every name look valid
+
+        def __getattr__(self, name: str) -> NoReturn:
+            hint = f' {MISSING_ERROR_BOUNDS}' if name == 'error_bounds' else ''
+            raise AttributeError(f'{type(self).__name__!r} object has no attribute {name!r}.{hint}')
+
     def _surrogate(self) -> Surrogate:
         return surrogate_for(self.fom, self.band, self.mu)
 
@@ -84,11 +92,11 @@ class BandReductor:
     def _finish(self, surrogate: Surrogate, order: int) -> None:
         """Take note of a new result, and warn of what its user should know about the full model."""
         self._order, self._lifted = order, {}
-        if surrogate.built or surrogate.exact:
-            unstable = surrogate.unstable_poles()
-            if len(unstable):
-                warn(f'fom is unstable: it has a pole at {unstable[unstable.real.argmax()]:.4g}. The ROM can match its '
-                     'frequency response on the band, but not its behaviour in time.')
+        unstable = surrogate.unstable_poles() if surrogate.built or surrogate.is_small else np.zeros(0)
+        self._fom_is_unstable = len(unstable) > 0
+        if self._fom_is_unstable:
+            warn(f'fom is unstable: it has a pole at {unstable[unstable.real.argmax()]:.4g}. At best the ROM matches '
+                 'its frequency response on the band, which says nothing about its behaviour in time.')
         warn_of_initial_data(self.fom)
 
     def _rom(self, model: DenseModel, D: np.ndarray) -> LTIModel:

@@ -15,12 +15,13 @@ from pymor_flcure.algorithms.realization.lyapunov import lyapunov_factor
 from pymor_flcure.algorithms.realization.petrov_galerkin import ProjectedModel
 from pymor_flcure.algorithms.realization.truncation import BASIS_KINDS, lowest_truncation, truncate
 from pymor_flcure.algorithms.sampling.sampled import SampledModel
-from pymor_flcure.algorithms.surrogate.surrogate import FINE_RTOL
+from pymor_flcure.algorithms.surrogate.surrogate import FINE_RTOL, Surrogate
 from pymor_flcure.aliases import Dims, ModelLike, MuLike
 from pymor_flcure.band import BandLike
 from pymor_flcure.checks import check_choice, check_count, check_tolerance
 from pymor_flcure.diagnostics import warn
 from pymor_flcure.reductors.base import parse_dims
+from pymor_flcure.reductors.hints import with_hints
 from pymor_flcure.reductors.petrov_galerkin import PetrovGalerkinReductor
 from pymor_flcure.reductors.tolerance import Tolerance
 
@@ -68,6 +69,7 @@ class FLBTReductor(PetrovGalerkinReductor, GenericBTReductor):
         self.gramians = gramians
         self._latest_balancing: Balancing | None = None
 
+    @with_hints
     def reduce(self, r: int | None = None, tol: float | None = None,
                projection: Literal['sr', 'bfsr', 'biorth'] = 'bfsr', *, rtol: float | None = None,
                atol: float | None = None, dims: Dims | None = None) -> LTIModel:
@@ -101,8 +103,8 @@ class FLBTReductor(PetrovGalerkinReductor, GenericBTReductor):
             raise ValueError('Say when to stop: give rtol, atol, tol or the order r, as in reduce(rtol=1e-6).')
         surrogate = self._surrogate()
 
-        def lowest(sampled: SampledModel) -> ProjectedModel:
-            return lowest_truncation(self._balancing(sampled), projection, r, goal, tol or np.inf)
+        def lowest(_: SampledModel) -> ProjectedModel:
+            return lowest_truncation(self._balancing(surrogate), projection, r, goal, tol or np.inf)
 
         with self.logger.block(f'Reducing on {self.band} ...'):
             sampled, goal = tolerance.prepare(surrogate) if tolerance else (None, np.inf)
@@ -126,31 +128,32 @@ class FLBTReductor(PetrovGalerkinReductor, GenericBTReductor):
         These are measured, not a priori bounds, and need not fall with the order.
         """
         self.logger.info('FLBT has no a priori bound, so these peak errors are measured on the band.')
-        balancing = self._balancing(self._surrogate().refined(FINE_RTOL))
+        balancing = self._balancing(self._surrogate(), FINE_RTOL)
         orders = range(1, min(balancing.rank, self.fom.order - 1) + 1)
         return np.array([truncate(balancing, order, 'sr').peak_error for order in orders])
 
     def _gramians(self) -> tuple[VectorArray, VectorArray]:
         surrogate = self._surrogate()
-        balancing = self._balancing(surrogate.refined(FINE_RTOL))
+        balancing = self._balancing(surrogate, FINE_RTOL)
         return surrogate.lift(balancing.Zc), surrogate.T.lift(balancing.Zo)
 
     def _hankel_svd(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        balancing = self._balancing(self._surrogate().refined(FINE_RTOL))
+        balancing = self._balancing(self._surrogate(), FINE_RTOL)
         return balancing.U, balancing.values, balancing.Vh
 
     def _project(self, source: SampledModel, order: int) -> ProjectedModel:
-        return truncate(self._balancing(source), order, self._basis_kind)
+        return truncate(self._balancing(self._latest_surrogate), order, self._basis_kind)
 
-    def _balancing(self, sampled: SampledModel) -> Balancing:
-        if self._latest_balancing is None or not self._latest_balancing.source.is_same(sampled):
-            self._latest_balancing = self._balance(sampled).with_algebraic_part()
+    def _balancing(self, surrogate: Surrogate, rtol: float | None = None) -> Balancing:
+        sampled = surrogate.refined(rtol)
+        if self._latest_balancing is None or self._latest_balancing.source.matrices is not sampled.matrices:
+            self._latest_balancing = self._balance(surrogate, sampled).with_algebraic_part()
         return self._latest_balancing
 
-    def _balance(self, sampled: SampledModel) -> Balancing:
+    def _balance(self, surrogate: Surrogate, sampled: SampledModel) -> Balancing:
         if self.gramians == 'quadrature' or sampled.response.vanishes:
             return Balancing.on_band(sampled)
         if self.gramians == 'cure':
-            error = max(_CURE_RTOL * sampled.response.norm, _CURE_SHARE * self._surrogate().error)
+            error = max(_CURE_RTOL * sampled.response.norm, _CURE_SHARE * surrogate.error)
             return Balancing(sampled, cure_factor(sampled, error), cure_factor(sampled.T, error))
         return Balancing(sampled, *(lyapunov_factor(side.matrices, self.band) for side in (sampled, sampled.T)))

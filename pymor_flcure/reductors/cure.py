@@ -11,13 +11,14 @@ from pymor_flcure.band import BandLike
 from pymor_flcure.diagnostics import warn
 from pymor_flcure.reductors.cascade import RANK_LOST, CascadeReductor, Method, Version
 from pymor_flcure.reductors.cure_request import CureRequest, SelectionLike, StopLike
+from pymor_flcure.reductors.hints import with_hints
 from pymor_flcure.reductors.tolerance import Tolerance
 
 _CAUSES = {
     Ending.ORDER_LIMIT: 'Raise r, or leave it out.',
     Ending.STEP_LIMIT: 'Raise max_steps, or leave it out.',
     Ending.NO_MORE_SHIFTS: 'No further shifts were found or given; extend() can continue with others.',
-    Ending.STALLED: 'Further steps gain nothing, because of rounding or because no stable model fits better.',
+    Ending.STALLED: 'Further steps gain nothing.',
     Ending.RANK_LOST: RANK_LOST,
     Ending.FINISHED: '',
 }
@@ -66,6 +67,7 @@ class FLCUREReductor(CascadeReductor):
         self.history: list[Record] = []
         self.converged = False
 
+    @with_hints
     def reduce(self, r: int | None = None, *, rtol: float | None = None, atol: float | None = None,
                selection: SelectionLike = 'auto', stop: StopLike = 'error', method: Method | None = None,
                stop_tol: float = 1e-6, max_steps: int | None = None, poles: Numbers | None = None,
@@ -135,7 +137,7 @@ class FLCUREReductor(CascadeReductor):
         if request.max_order < state.order:
             raise ValueError(f'r is the total order, and the run already has order {state.order}. '
                              f'For a smaller model, call reduce(dims={r}).')
-        return self._run(state, request)
+        return self._run(state.fork(), request)
 
     def _run(self, start: CascadeState, request: CureRequest) -> LTIModel:
         with self.logger.block(f'Reducing on {self.band} ...'):
@@ -148,11 +150,16 @@ class FLCUREReductor(CascadeReductor):
             self.history, self.converged = list(state.history), met and as_asked
         rom = self._commit(state)
         if not met:
-            tolerance.warn_missed(state.error, norm, state.surrogate, state.order, _CAUSES[ending])
+            tolerance.warn_missed(state.error, norm, state.surrogate, state.order, self._cause(ending))
         elif not as_asked:
             warn(f'The run ended early, at order {state.order} with a relative error of '
-                 f'{state.history[-1].relative_error:.3e}. {_CAUSES[ending]}')
+                 f'{state.history[-1].relative_error:.3e}. {self._cause(ending)}')
         return rom
+
+    def _cause(self, ending: Ending) -> str:
+        if self._fom_is_unstable and ending in (Ending.STALLED, Ending.NO_MORE_SHIFTS):
+            return 'No stable model was found that fits this unstable one better. FLBTReductor can keep unstable poles.'
+        return _CAUSES[ending]
 
 
 def _grow_on_a_fine_enough_surrogate(start: CascadeState, request: CureRequest) -> Outcome:

@@ -19,6 +19,7 @@ from pymor_flcure.band import BandLike
 from pymor_flcure.checks import check_count
 from pymor_flcure.diagnostics import warn
 from pymor_flcure.reductors.base import parse_dims
+from pymor_flcure.reductors.hints import with_hints
 from pymor_flcure.reductors.petrov_galerkin import PetrovGalerkinReductor
 
 
@@ -61,6 +62,7 @@ class FLIRKAReductor(PetrovGalerkinReductor, GenericIRKAReductor):
         super().__init__(*self._setup(fom, band, mu))
         self.converged = False
 
+    @with_hints
     def reduce(self, rom0_params: int | InterpolationData | None = None, tol: float = 1e-4, maxit: int = 100,
                num_prev: int = 1, force_sigma_in_rhp: bool = False,
                projection: Literal['orth', 'biorth', 'arnoldi'] = 'orth', conv_crit: Literal['sigma', 'h2'] = 'sigma',

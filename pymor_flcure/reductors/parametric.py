@@ -15,7 +15,12 @@ from pymor.parallel.interface import WorkerPool
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_flcure.algorithms.realization.parametric import GreedyTraining, project_operators
+from pymor_flcure.algorithms.realization.parametric import (
+    GreedyTraining,
+    SecondOrderTraining,
+    is_second_order,
+    project_operators,
+)
 from pymor_flcure.algorithms.realization.training import TrainingRecord, training_points
 from pymor_flcure.aliases import Dims, ModelLike, MuLike
 from pymor_flcure.band import Band, BandLike
@@ -60,6 +65,7 @@ class FLParametricReductor(BasicObject):
         self.report: list[TrainingRecord] = []
         self.converged = False
         self.bases: dict[str, VectorArray] = {}
+        self._states_a_vector = 1
 
     def reduce(self, training_parameters: Iterable[MuLike] | None = None, *, rtol: float | None = None,
                pool: WorkerPool | None = None, r: int | None = None,
@@ -78,10 +84,12 @@ class FLParametricReductor(BasicObject):
             The largest order.
         projection
             `'galerkin'` uses one basis for both sides, which keeps a dissipative model (`E` symmetric positive
-            definite, `A + A^T` negative definite) stable at every parameter. `'petrov-galerkin'` uses two, which
-            is often smaller but guarantees nothing.
+            definite, `A + A^T` negative definite) stable at every parameter, and likewise a |SecondOrderModel| with
+            symmetric positive definite matrices. `'petrov-galerkin'` uses two, which is often smaller but guarantees
+            nothing.
         dims
-            Instead of a new run, return the model on this many leading vectors of the latest one.
+            Instead of a new run, return the model on this many leading vectors of the latest one. Positions and
+            velocities of a |SecondOrderModel| stay in pairs.
 
         Returns
         -------
@@ -90,6 +98,7 @@ class FLParametricReductor(BasicObject):
         """
         if dims is not None:
             order = parse_dims(dims, len(self.bases['V']) if self.bases else None)
+            order -= order % self._states_a_vector
             W, V = self.bases['W'][:order], self.bases['V'][:order]
             return make_rom(self.fom, project_operators(self.fom, W, V))
         if rtol is None:
@@ -104,7 +113,11 @@ class FLParametricReductor(BasicObject):
         with self.logger.block(f'Building the surrogates of {len(parameters)} parameters on {self.band} ...'):
             points = training_points(self.fom, self.band, parameters, rtol, dummy_pool if pool is None else pool)
         with self.logger.block('Growing the basis ...'):
-            trained = GreedyTraining(self.fom, self.band, points, rtol, projection == 'galerkin').train(r or np.inf)
+            galerkin = projection == 'galerkin'
+            in_pairs = galerkin and is_second_order(self.fom) and r != 1
+            training = SecondOrderTraining if in_pairs else GreedyTraining
+            trained = training(self.fom, self.band, points, rtol, galerkin).train(r or np.inf)
+        self._states_a_vector = 2 if in_pairs else 1
         operators = project_operators(self.fom, trained.W, trained.V)
         self.bases, self.report = {'V': trained.V, 'W': trained.W}, trained.records
         self.converged = bool(trained.errors.max() <= rtol)
@@ -132,7 +145,8 @@ class FLParametricReductor(BasicObject):
                  f'where {rtol:.3e} is allowed. Raise r or rtol.')
         if unstable := [record.mu for record in self.report if not record.stable]:
             warn(f'The ROM is unstable at {len(unstable)} of {len(self.report)} training parameters, such as '
-                 f"{unstable[0]}. Only projection='galerkin' on a dissipative model rules that out.")
+                 f"{unstable[0]}. Only projection='galerkin' on a dissipative model or a damped structure rules "
+                 "that out.")
         if large := [name for name, op in operators.items() if _is_large(op)]:
             warn(f"The model's {', '.join(large)} is not affine in the parameters, so evaluating the ROM still costs "
                  'as much as assembling the full model. Write it as a LincombOperator.')

@@ -16,6 +16,7 @@ from pymor_flcure.band import WHOLE_AXIS
 from pymor_flcure.checks import check_count
 from pymor_flcure.diagnostics import warn
 from pymor_flcure.reductors.cascade import RANK_LOST, CascadeReductor, Method
+from pymor_flcure.reductors.hints import with_hints
 
 
 class FLPORKReductor(CascadeReductor):
@@ -46,6 +47,7 @@ class FLPORKReductor(CascadeReductor):
     [-5. +0.j -1.-12.j -1.+12.j]
     """
 
+    @with_hints
     def reduce(self, rom0_params: int | InterpolationData | None = None, *, method: Method | None = None,
                dims: Dims | None = None) -> LTIModel:
         """Reduce using FLPORK.

@@ -5,12 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymor_flcure.algorithms.sampling.sampled import SampledModel
-from pymor_flcure.algorithms.surrogate.surrogate import MARGIN, QUADRATURE_SAFETY, Surrogate
+from pymor_flcure.algorithms.surrogate.surrogate import QUADRATURE_SAFETY, SURROGATE_SHARE, Surrogate
 from pymor_flcure.checks import check_tolerance
 from pymor_flcure.diagnostics import warn
 
 # A surrogate that could not get its error below this share of the bound is the cause of a miss.
 _SURROGATE_TO_BLAME = 1 / 3
+
+# The surrogate's error is only an estimate. So the more of the bound it takes, the more of the rest stays unused.
+_DOUBT = 0.5
 
 
 @dataclass(frozen=True)
@@ -33,12 +36,18 @@ class Tolerance:
 
     def prepare(self, surrogate: Surrogate) -> tuple[SampledModel, float]:
         """Refine the surrogate, and return its model with the error to aim for on it."""
-        sampled = surrogate.refined((self.rtol or np.inf) / MARGIN)
-        if self.atol is not None:
-            sampled = surrogate.resolving(self.atol)
+        sampled = surrogate.for_rtol(self.rtol or 1)
+        norm = sampled.response.norm
+        # The bound is the tighter where atol rules, or where D cancels most of the response.
+        if self.bound(norm) < (self.rtol or 1) * sampled.response.dynamic_norm / 2:
+            sampled = surrogate.resolving(self.bound(norm))
         bound = self.bound(sampled.response.norm)
-        # The surrogate's error is set aside twice, being an estimate. The ROM always gets at least half.
-        return sampled, max(QUADRATURE_SAFETY * bound - 2 * surrogate.error, bound / 2)
+        if surrogate.is_too_coarse and surrogate.error > SURROGATE_SHARE * bound:
+            raise ValueError(f'{surrogate.cause_of_error()} {surrogate.remedy()}')
+        own = surrogate.error
+        if own >= bound:  # nothing can be confirmed, but the ROM can still be about as close as asked
+            return sampled, bound / 2
+        return sampled, QUADRATURE_SAFETY * (bound - own) * (1 - _DOUBT * own / bound)
 
     def is_met(self, error: float, norm: float, surrogate: Surrogate) -> bool:
         """Whether an error measured on the surrogate is within the bounds, with the surrogate's own on top."""
@@ -48,8 +57,7 @@ class Tolerance:
         """Say that the bounds were missed, and why."""
         bound = self.bound(norm)
         if surrogate.error > _SURROGATE_TO_BLAME * bound:
-            cause = (f'Rounding in this model hides errors below about {surrogate.error / (norm or 1):.0e} of the '
-                     'norm, so ask for a larger tolerance.')
+            cause = f'{surrogate.cause_of_error()} {surrogate.remedy()}'
         warn(f'The tolerance {"was not reached" if error > bound else "cannot be confirmed"}: the H2,Ω error of the '
              f'best model, of order {order}, measures {error:.3e} ({error / (norm or 1):.3e} of the norm), where '
              f'{bound:.3e} is allowed. {cause}')

@@ -10,16 +10,21 @@ import numpy as np
 import scipy.linalg as spla
 import scipy.sparse as sps
 import scipy.sparse.linalg as spsla
+from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
 from pymor_flcure.linalg import TINY
 from pymor_flcure.solvers import pardiso
 from pymor_flcure.solvers.matrices import Matrix, times
+from pymor_flcure.solvers.owner import ThreadOwned
 
 Solve = Callable[[np.ndarray, bool], np.ndarray]
 
-# Backward errors: below the first a solution needs no refinement, and above the second it is refused even after one.
+# Backward errors: below the first a solution needs no refinement, and above the second it is refused even after that.
 _BACKWARD_STABLE = 1e-14
 _ACCEPTABLE = 1e-11
+
+# Each step of refinement gains at most sixteen digits, and states in bad units can span all of floating point.
+_MAX_REFINEMENTS = 20
 
 # A matrix is singular to working precision if refinement still changes the solution by this share.
 _LEADING_DIGIT = 0.02
@@ -29,6 +34,15 @@ _LEADING_DIGIT = 0.02
 _DENSE_COST = 1 / 30
 _SUPERLU_COST = 0.6
 _PARDISO_COST = 60.
+
+# A dense matrix with fewer nonzeros than this share is treated as sparse. Canonical forms are of that kind, and row
+# pivoting can ruin their solves without a trace, whereas diagonal pivots do not depend on the units.
+_MOSTLY_ZEROS = 0.3
+
+# Diagonal pivots keep the fill of a symmetric ordering; any threshold can multiply it by 40. Small supernodes and
+# panels suit the few entries a row of a mesh.
+_DIAGONAL_PIVOTS = {'permc_spec': 'MMD_AT_PLUS_A', 'diag_pivot_thresh': 0, 'relax': 1, 'panel_size': 6,
+                    'options': {'SymmetricMode': True}}
 
 # With fewer entries in the factors, a solve takes less time than starting a thread.
 _WORTH_A_THREAD = 1e6
@@ -42,7 +56,7 @@ class CheckedLU:
     """One factorisation of `K`, for solves with `K` and its transpose.
 
     Factorisations are tried from the fastest to the safest. Every solution's residual is checked; a poor one is
-    refined once, and if that does not help, the next factorisation takes over.
+    refined, and if that does not help, the next factorisation takes over.
 
     Attributes
     ----------
@@ -53,6 +67,8 @@ class CheckedLU:
     """
 
     def __init__(self, K: Matrix, count: Callable[[], None]) -> None:
+        if not sps.issparse(K) and np.count_nonzero(K) < _MOSTLY_ZEROS * K.size:
+            K = sps.csr_matrix(K)
         self._K, self._abs, self._count = K, abs(K), count
         self._lock = threading.Lock()
         self._tried = 0
@@ -63,23 +79,31 @@ class CheckedLU:
 
     def solve(self, b: np.ndarray, transposed: bool) -> np.ndarray:
         """Solve for the columns of `b`."""
-        K, absK = (self._K.T, self._abs.T) if transposed else (self._K, self._abs)
         solve = self._solve or self._fall_back(None)
         while True:
             with np.errstate(all='ignore'):
-                x = solve(b, transposed)
-                for last in (False, True):
-                    residual = b - times(K, x)
-                    if all(_is_solution(absK, *columns, _ACCEPTABLE if last else _BACKWARD_STABLE)
-                           for columns in zip(x.T, b.T, residual.T, strict=True)):
-                        if self._is_conditioned(solve, x, residual, transposed):
-                            return x
-                        break
-                    if not last:
-                        x += solve(residual, transposed)
+                x = self._refined(solve, b, transposed)
+            if x is not None:
+                return x
             failed = id(solve)
-            del solve
+            del solve  # frees the factors before the next are made
             solve = self._fall_back(failed)
+
+    def _refined(self, solve: Solve, b: np.ndarray, transposed: bool) -> np.ndarray | None:
+        """Return the solution, refined for as long as it needs that and the corrections shrink, or else `None`."""
+        K, absK = (self._K.T, self._abs.T) if transposed else (self._K, self._abs)
+        x, tolerance, last_size = solve(b, transposed), _BACKWARD_STABLE, np.inf
+        for _ in range(_MAX_REFINEMENTS):
+            residual = b - times(K, x)
+            solved = all(_is_solution(absK, *columns, tolerance) for columns in zip(x.T, b.T, residual.T, strict=True))
+            if solved and self._is_conditioned(solve, x, residual, transposed):
+                return x
+            correction = solve(residual, transposed)
+            size = np.abs(correction).max()
+            if not size < _LEADING_DIGIT * last_size:
+                break
+            x, tolerance, last_size = x + correction, _ACCEPTABLE, size
+        return None
 
     def _is_conditioned(self, solve: Solve, x: np.ndarray, residual: np.ndarray, transposed: bool) -> bool:
         """Whether refinement keeps the leading digit. A singular matrix too can have a small backward error."""
@@ -109,14 +133,12 @@ class CheckedLU:
     def _methods(self) -> Iterator[Callable[[], Solve]]:
         if not sps.issparse(self._K):
             yield self._dense
-            return
-        if pardiso.pays_off(self._K):
+        elif pardiso.pays_off(self._K):
             yield self._pardiso
         if self._K.diagonal().all():
-            # Diagonal pivots keep the fill of a symmetric ordering; any threshold can multiply it by 40.
-            yield lambda: self._superlu(permc_spec='MMD_AT_PLUS_A', diag_pivot_thresh=0, relax=1,
-                                        panel_size=6, options={'SymmetricMode': True})
-        yield lambda: self._superlu(permc_spec='COLAMD')
+            yield lambda: self._superlu(self._K, **_DIAGONAL_PIVOTS)
+        yield lambda: self._superlu(self._K, permc_spec='COLAMD')
+        yield self._matched
 
     def _dense(self) -> Solve:
         with warnings.catch_warnings():
@@ -129,17 +151,35 @@ class CheckedLU:
         self.cost, self.concurrent = _PARDISO_COST, False
         return pardiso.factorize(self._K, self._count)
 
-    def _superlu(self, **options: object) -> Solve:
-        lu = spsla.splu(self._K.tocsc(), **options)
-        self.cost, self.concurrent = _SUPERLU_COST * lu.nnz / lu.shape[0], lu.nnz > _WORTH_A_THREAD
-        return lambda b, transposed: lu.solve(b, 'T' if transposed else 'N')
+    def _matched(self) -> Solve:
+        """Pivot on the entries whose product is largest, a choice that no scaling changes (Duff and Koster, 2001)."""
+        K, costs = sps.csr_matrix(self._K), sps.csr_matrix(self._abs, copy=True)
+        costs.eliminate_zeros()
+        costs.data = np.finfo(float).maxexp + 1. - np.frexp(costs.data)[1]  # positive integers
+        try:
+            columns = min_weight_full_bipartite_matching(costs)[1]
+        except ValueError as error:
+            raise RuntimeError('The matrix is structurally singular.') from error
+        solve, back = self._superlu(K[:, columns], **_DIAGONAL_PIVOTS), np.argsort(columns)
+        return lambda b, transposed: solve(b[columns], True) if transposed else solve(b, False)[back]
+
+    def _superlu(self, K: Matrix, **options: object) -> Solve:
+        lu = ThreadOwned(lambda: spsla.splu(sps.csc_matrix(K), **options))
+        self.cost, self.concurrent = _SUPERLU_COST * lu.value.nnz / K.shape[0], lu.value.nnz > _WORTH_A_THREAD
+        return lambda b, transposed: lu.value.solve(b, 'T' if transposed else 'N')
 
 
 def _is_solution(absK: Matrix, x: np.ndarray, b: np.ndarray, residual: np.ndarray, tolerance: float) -> bool:
-    """Check the backward error. Weighted by the solution, it does not depend on the units of the states."""
-    size = np.abs(x)
+    """Check the backward error: weighted by the solution, or else equation by equation.
+
+    The first ignores states that are only rounding noise. The second holds in any units of the equations.
+    """
+    size, residual = np.abs(x), np.abs(residual)
+    terms = absK @ size + np.abs(b)
     weights = size / max(size.max(), TINY)
-    return bool(weights @ np.abs(residual) <= tolerance * (weights @ (absK @ size) + weights @ np.abs(b)) < np.inf)
+    if not weights @ terms < np.inf:
+        return False
+    return bool(weights @ residual <= tolerance * (weights @ terms) or np.all(residual <= tolerance * terms))
 
 
 class MatrixFactorization:

@@ -32,7 +32,9 @@ class OperatorFactorization:
 
     def solve(self, V: VectorArray, transposed: bool) -> VectorArray:
         """Solve for the vectors of `V`, and check the residual."""
-        V = V.conj() if transposed else V
+        # Iterative solvers may have an absolute tolerance, so they get unit vectors.
+        sizes = np.where(V.norm() > 0, V.norm(), 1)
+        V = (V.conj() if transposed else V).lincomb(np.diag(1 / sizes))
         try:
             if not transposed:
                 U = self._K.apply_inverse(V, solver=self._solver)
@@ -50,4 +52,4 @@ class OperatorFactorization:
         if not np.all(residual <= 0.5 * V.norm()):
             raise ValueError('A solve with s*E - A left a residual as large as its right-hand side. Either the '
                              f'pencil is singular on the band, or the solver is wrong. {_REMEDY}')
-        return U.conj() if transposed else U
+        return (U.conj() if transposed else U).lincomb(np.diag(sizes))

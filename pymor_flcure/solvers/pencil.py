@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
+import scipy.sparse as sps
 from pymor.models.iosys import LTIModel
 from pymor.operators.constructions import IdentityOperator
 from pymor.operators.interface import Operator
 from pymor.parameters.base import Mu
+from pymor.tools.random import new_rng
 from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
+from pymor_flcure.linalg import EPS
 from pymor_flcure.solvers.direct import SingularShift
 from pymor_flcure.solvers.matrices import (
     complex_error,
@@ -123,12 +127,26 @@ class Pencil:
             A, E = (np.sqrt(_mirrored_sum(M)) or size for M, size in zip(self._matrices, (A, E), strict=True))
         return float(A / E) if A and E else 1.
 
-    def magnitude(self, s: complex, X: VectorArray, Y: VectorArray) -> np.ndarray | None:
-        """Return `|y|^T (|A| + |s| |E|) |x|` pair by pair, the scale of rounding errors, if entries are known."""
-        if self._matrices is None:
-            return None
-        x, y = (np.abs(V.to_numpy()) for V in ((Y, X) if self._transposed else (X, Y)))
-        return np.einsum('ij,ij->j', y, abs(self._matrices[0]) @ x + abs(s) * (abs(self._matrices[1]) @ x))
+    def rounding(self, s: complex, X: VectorArray, Y: VectorArray) -> float:
+        """Return how much independent rounding errors in the entries change `y^T (s E - A) x`, for single vectors."""
+        if self._matrices is None:  # the entries are hidden, so a product with a rough vector shows their size
+            rough = self.generic_vectors(1)
+            sizes = (self.apply_A(rough).norm() + abs(s) * self.apply_E(rough).norm()) / rough.norm()
+            return EPS * float((sizes * X.norm() * Y.norm())[0]) / math.sqrt(self.order)
+        x, y = (np.abs(V.to_numpy()[:, 0])**2 for V in ((Y, X) if self._transposed else (X, Y)))
+        A, E = (M.power(2) if sps.issparse(M) else M**2 for M in self._matrices)
+        return EPS * math.sqrt(y @ (A @ x + abs(s)**2 * (E @ x)))
+
+    def generic_vectors(self, count: int) -> VectorArray:
+        """Return seeded random vectors. A back end that has none gives mixes of the ports."""
+        rng = np.random.default_rng(0)
+        if isinstance(self.B.space, NumpyVectorSpace):
+            return self.B.space.from_numpy(rng.normal(size=(self.order, count)))
+        try:
+            with new_rng(0):
+                return self.B.space.random(count, distribution='normal')
+        except NotImplementedError:
+            return sum((V.lincomb(rng.normal(size=(len(V), count))) for V in (self.B, self.C)), self.B.zeros(count))
 
     def balanced(self, frequencies: Sequence[float]) -> Pencil:
         """Return the model in units that suit these frequencies. The factorisation is shared."""

@@ -21,6 +21,10 @@ _UNKNOWN_COST = 40.
 _GENERIC_POINT = 0.7311 + 0.4137j
 
 
+class ShiftIsAPole(ValueError):
+    """A solve has failed because its shift is a pole, to within rounding."""
+
+
 class ShiftedSolver:
     """Solves with `s E - A` and its transpose, from the factorisation at the latest shift.
 
@@ -89,27 +93,33 @@ class ShiftedSolver:
         try:
             self.solve(_GENERIC_POINT * (abs(s) or 1), V)
         except SingularShift:
-            return ValueError('The pencil s*E - A is singular for every s, so the model has no transfer function. '
-                              'Look for empty or repeated equations, and for states that appear in none.')
+            return ValueError('The pencil s*E - A is singular for every s that was tried, on the imaginary axis and '
+                              'off it, to working precision. Look for empty or repeated equations, and for states '
+                              'that appear in none.')
         if s.real == 0:
             return pole_on_band_error(abs(s))
-        return ValueError(f'The shift {s:.6g} is a pole of the model. Move that shift.')
+        return ShiftIsAPole(f'The shift {s:.6g} is a pole of the model. Move that shift.')
 
     def _factors(self, s: complex) -> MatrixFactorization | OperatorFactorization:
-        if self._held is None or self._held[0] != s:
-            self.release()  # first, so that two factorisations never share the memory
-            progress.info(f'Factorising at s = {s:.4g}')
-            made = self.shifts
-            if self._operators is not None:
-                made.append(s)
-                self._held = s, OperatorFactorization(*self._operators, s, self._solver)
-            else:
-                assert self._matrices is not None
-                self._held = s, MatrixFactorization(*self._matrices, s, lambda: made.append(s))
-        return self._held[1]
+        held = self._held  # read once, since another thread may be reducing the same model
+        if held is not None and held[0] == s:
+            return held[1]
+        del held
+        self.release()  # first, so that two factorisations never share the memory
+        progress.info(f'Factorising at s = {s:.4g}')
+        made = self.shifts
+        factors: MatrixFactorization | OperatorFactorization
+        if self._operators is not None:
+            made.append(s)
+            factors = OperatorFactorization(*self._operators, s, self._solver)
+        else:
+            assert self._matrices is not None
+            factors = MatrixFactorization(*self._matrices, s, lambda: made.append(s))
+        self._held = s, factors
+        return factors
 
 
 def pole_on_band_error(omega: float) -> ValueError:
     """Return the error for an undamped pole at `omega`."""
-    return ValueError(f'The model has a pole on the band, at {omega:.6g} rad/s (to within rounding), so its '
-                      'norm there is infinite. Add damping, or choose a band that leaves this frequency out.')
+    return ShiftIsAPole(f'The model has a pole on the band, at {omega:.6g} rad/s (to within rounding), so its '
+                        'norm there is infinite. Add damping, or choose a band that leaves this frequency out.')

@@ -36,6 +36,7 @@ def band_input(surrogate: Surrogate) -> VectorArray:
         return pencil.B * 0.5
     if not band.bounded:
         return pencil.B * 0.5 - band_input(surrogate.on(gaps(band)))
+    surrogate = surrogate.fork()
     sampled = surrogate.refined(state_rtol=_STATE_RTOL)
     FB = sampled.states.integral(sampled.response.rule(nodes=_NODES))
     return pencil.apply_E(pencil.from_model(surrogate.lift(FB)))

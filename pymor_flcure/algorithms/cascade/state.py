@@ -106,6 +106,10 @@ class CascadeState:
         """The latest error."""
         return self.history[-1].error if self.history else float(np.linalg.norm(self.fit.residual))
 
+    def fork(self) -> CascadeState:
+        """Return the state with a surrogate of its own, so that refining that leaves this state as it is."""
+        return replace(self, surrogate=self.surrogate.fork())
+
     def measured_on(self, target: SampledModel) -> CascadeState:
         """Return the state with its errors measured on this model from now on."""
         if self._target is not None and self._target.is_same(target):
@@ -147,9 +151,10 @@ class CascadeState:
         """Return `Z = V_Ω R^-1` and `R`. Both are nested, so `Z Z^T` rises to the Gramian (Section 4 of the paper)."""
         if self.recursion is not None:
             return self.recursion.gramian_factor(), self.recursion.R
-        target = self.surrogate.refined(state_rtol=state_rtol)
+        surrogate = self.surrogate.fork()
+        target = surrogate.refined(state_rtol=state_rtol)
         fit = self.measured_on(target).fit
-        return self.surrogate.lift(target.states.correlate(fit.rule, fit.Q)), fit.R
+        return surrogate.lift(target.states.correlate(fit.rule, fit.Q)), fit.R
 
     def basis(self, order: int) -> VectorArray:
         """Return `V_Ω Q_{s,Ω}^-1` for a nested model, which maps its states to the full model's."""

@@ -10,7 +10,7 @@ from pymor_flcure.algorithms.sampling.sampled import SampledModel
 # share of those that the large model took, so that it costs about as much as the stages before it.
 _LEAST_FLOPS = 2e9
 _FLOPS_A_SAMPLE = 250.
-_SHARE_OF_THE_SURROGATE = 0.25
+_SHARE_OF_THE_SURROGATE = 0.5
 
 # What the Python around one evaluation costs, in flops. The factors in the costs below are measured too.
 _OVERHEAD = 1e7

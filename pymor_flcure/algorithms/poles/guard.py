@@ -31,8 +31,7 @@ def norm_floor(response: BandResponse) -> float:
     The norm is at least that on the band, and at least `sqrt(2 s) |H(s)|` for any `s > 0`. Points near an unstable
     pole, which in a surrogate is mostly spurious, are left out.
     """
-    rule, poles = response.rule(), response.poles
-    on_the_band = rule.norm(response.samples(rule))
+    poles, on_the_band = response.poles, response.dynamic_norm
     sizes = np.abs(poles[poles != 0])
     if len(sizes) == 0:
         return on_the_band

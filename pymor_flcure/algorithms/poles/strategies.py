@@ -142,11 +142,17 @@ class Automatic(Stepwise):
 
     def _plan(self) -> Iterator[list[Shift]]:
         target, error = self._target_and_error()
-        active, inputs = without_idle_ports(target)
+        background, known = target, []
+        if target.parts and error:
+            # Isolated resonances need no search, and their peaks would take most of its nodes.
+            background, known = target.parts[0], target.parts[1].mirrored(target.response.scale)
+            error /= 2
+        active, inputs = without_idle_ports(background)
         search = OrderSearch(active, self._budget(active))
         while search.rank:
             found = self._shifts(search, active, error, int(min(self.aim.order, search.rank)))
-            yield by_gain(target.response, self._state.cascade, [Shift(sigma, inputs @ b) for sigma, b in found])
+            found = [Shift(sigma, inputs @ b) for sigma, b in found]
+            yield by_gain(target.response, self._state.cascade, found + known)
             error *= _NEXT_STAGE
             if not self.aim.open_ended or error < EPS * active.response.norm:
                 return

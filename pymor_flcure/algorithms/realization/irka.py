@@ -124,8 +124,7 @@ def irka_bases(source: SampledModel, shifts: TwoSidedShifts, limited: bool = Tru
 def next_shifts(rom: DenseModel, mirror: bool) -> TwoSidedShifts:
     """Return an iterate's negated poles with its residue directions, by rising size."""
     modes = Modes.of(rom)
-    rising = np.argsort(np.abs(modes.sigma), kind='stable')
-    modes = Modes(modes.sigma[rising], modes.b[rising], modes.c[rising])
+    modes = modes.selected(np.argsort(np.abs(modes.sigma), kind='stable'))
     return TwoSidedShifts(*(side.mirrored(rom.scale) if mirror else side.shifts() for side in (modes, modes.T)))
 
 

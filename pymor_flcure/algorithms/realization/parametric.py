@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from pymor.algorithms.projection import project
 from pymor.models.iosys import LTIModel
+from pymor.operators.block import SecondOrderModelOperator
 from pymor.operators.interface import Operator
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
@@ -18,7 +19,7 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_flcure.algorithms.realization.training import TrainingPoint, TrainingRecord
 from pymor_flcure.algorithms.surrogate.basis import Basis, concatenate
 from pymor_flcure.algorithms.surrogate.sharing import new_surrogate
-from pymor_flcure.algorithms.surrogate.surrogate import MARGIN, QUADRATURE_SAFETY
+from pymor_flcure.algorithms.surrogate.surrogate import MARGIN, QUADRATURE_SAFETY, Surrogate
 from pymor_flcure.band import Band
 from pymor_flcure.diagnostics import progress
 from pymor_flcure.solvers.pencil import Pencil
@@ -70,9 +71,9 @@ class GreedyTraining:
         errors = np.array([point.response.norm for point in self.points])
         unexhausted = list(range(len(self.points)))
         best: TrainedBases | None = None
-        while unexhausted and (order := len(self._bases[0])) < max_order:
+        while unexhausted and (size := len(self._bases[0])) < (max_size := self._size_for(max_order)):
             worst = max(unexhausted, key=errors.__getitem__)
-            if not self._extend(worst, int(min(max(2, _GROWTH * order), max_order - order))):
+            if not self._extend(worst, int(min(max(2, _GROWTH * size), max_size - size))):
                 unexhausted.remove(worst)
                 if best is not None and errors[worst] == errors.max():
                     break
@@ -88,10 +89,17 @@ class GreedyTraining:
             raise ValueError('fom has B = 0 and C = 0 at all training_parameters, so there is nothing to reduce.')
         return best
 
-    def _measured(self) -> TrainedBases:
+    def _size_for(self, order: float) -> float:
+        """Return how many basis vectors make a ROM of at most this order."""
+        return order
+
+    def _projection_bases(self) -> tuple[VectorArray, VectorArray]:
+        """Return `W` and `V` in the model's space."""
         assert self._units is not None
-        V = self._units.to_model(self._bases[0].vectors())
-        W = self._units.T.to_model(self._bases[-1].vectors())
+        return self._units.T.to_model(self._bases[-1].vectors()), self._units.to_model(self._bases[0].vectors())
+
+    def _measured(self) -> TrainedBases:
+        W, V = self._projection_bases()
         operators = project_operators(self.fom, W, V)
         records = [point.measure(operators) for point in self.points]
         errors = [point.worst_case(record) for point, record in zip(self.points, records, strict=True)]
@@ -113,18 +121,50 @@ class GreedyTraining:
     def _snapshots_at(self, mu: Mu) -> list[VectorArray]:
         """Return the normalised Gramian factors, one array for each basis."""
         surrogate = new_surrogate(self.fom, self.band, mu)
-        sampled = surrogate.refined(self.rtol / MARGIN)
+        sampled = surrogate.for_rtol(min(self.rtol, _SNAPSHOT_RTOL))
         rtol = min(_SNAPSHOT_RTOL, self.rtol) / MARGIN
         factors = [surrogate.lift(_compressed(sampled.gramian_factor(), rtol)),
                    surrogate.T.lift(_compressed(sampled.T.gramian_factor(), rtol))]
         surrogate.pencil.solver.release()
+        factors = [Z * (1 / (np.linalg.norm(Z.norm()) or 1)) for Z in self._in_basis_coordinates(surrogate, *factors)]
+        return [concatenate(factors)] if self.galerkin else factors
+
+    def _in_basis_coordinates(self, surrogate: Surrogate, Zc: VectorArray,
+                              Zo: VectorArray) -> tuple[VectorArray, VectorArray]:
         if self._units is None:
             # Rescaled coordinates would cost a dissipative model its guarantee of stability.
-            keep_units = self.galerkin and _dissipates(surrogate.pencil, concatenate(factors))
+            keep_units = self.galerkin and _dissipates(surrogate.pencil, concatenate([Zc, Zo]))
             self._units = surrogate.pencil if keep_units else surrogate.working
-        factors = [units.from_model(Z) for units, Z in zip((self._units, self._units.T), factors, strict=True)]
-        factors = [Z * (1 / (np.linalg.norm(Z.norm()) or 1)) for Z in factors]
-        return [concatenate(factors)] if self.galerkin else factors
+        return self._units.from_model(Zc), self._units.T.from_model(Zo)
+
+
+class SecondOrderTraining(GreedyTraining):
+    """Galerkin projection of a mechanical model, with one basis for positions and velocities alike.
+
+    That projects `M`, `D` and `K` one by one, which keeps their symmetry and definiteness and so stability. A general
+    basis for the first-order form does not. Each vector gives two states.
+    """
+
+    def _size_for(self, order: float) -> float:
+        return np.floor(order / 2)
+
+    def _projection_bases(self) -> tuple[VectorArray, VectorArray]:
+        U = self._bases[0].vectors()
+        positions, velocities = (self.fom.solution_space.make_array(blocks)
+                                 for blocks in ([U, U.zeros(len(U))], [U.zeros(len(U)), U]))
+        in_pairs = np.arange(2 * len(U)).reshape(2, -1).T.ravel()
+        V = concatenate([positions, velocities])[in_pairs.tolist()].copy()
+        return V, V.copy()
+
+    def _in_basis_coordinates(self, surrogate: Surrogate, Zc: VectorArray,
+                              Zo: VectorArray) -> tuple[VectorArray, VectorArray]:
+        # These are the responses of s² M + s D + K and of its transpose.
+        return Zc.blocks[0], Zo.blocks[1]
+
+
+def is_second_order(fom: LTIModel) -> bool:
+    """Whether the model is the first-order form of a |SecondOrderModel|."""
+    return isinstance(fom.A, SecondOrderModelOperator) and (fom.A.alpha, fom.A.beta) == (0, 1)
 
 
 def _compressed(Z: np.ndarray, rtol: float) -> np.ndarray:

@@ -15,7 +15,6 @@ from pymor_flcure.algorithms.sampling.dense import DenseModel
 from pymor_flcure.algorithms.sampling.response import BandResponse
 from pymor_flcure.algorithms.sampling.stability import is_stable
 from pymor_flcure.algorithms.surrogate.sharing import new_surrogate
-from pymor_flcure.algorithms.surrogate.surrogate import MARGIN
 from pymor_flcure.band import Band
 
 
@@ -57,7 +56,7 @@ def training_points(fom: LTIModel, band: Band, parameters: list[Mu], rtol: float
 
 def _training_point(mu: Mu, operators: dict[str, Operator], band: Band, rtol: float) -> TrainingPoint:
     surrogate = new_surrogate(LTIModel(**operators), band, mu)
-    sampled = surrogate.refined(rtol / MARGIN)
+    sampled = surrogate.for_rtol(rtol)
     # Only the matrices travel back, without the samples and the Schur form.
     model, response = sampled.matrices, sampled.response
     bare = DenseModel(model.A, model.B, model.C, model.E, model.scale)

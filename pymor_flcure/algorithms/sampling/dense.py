@@ -24,6 +24,9 @@ _REFINEMENTS = 3
 # Where the last correction was still larger than this, the Schur form is no good, and the point gets its own LU.
 _DIVERGED = 1e-6
 
+# Unless the backward error is below this already: then the model is ill-conditioned, and an LU would do no better.
+_BACKWARD_STABLE = 1e-14
+
 
 class DenseModel:
     """The strictly proper part `C (s E - A)^-1 B` of a small real model.
@@ -70,6 +73,10 @@ class DenseModel:
     def project(self, W: np.ndarray, V: np.ndarray) -> DenseModel:
         """Return the Petrov-Galerkin projection."""
         return DenseModel(W.T @ self.A @ V, W.T @ self.B, self.C @ V, W.T @ self.E @ V, self.scale)
+
+    def __add__(self, other: DenseModel) -> DenseModel:
+        return DenseModel(spla.block_diag(self.A, other.A), np.vstack([self.B, other.B]), np.hstack([self.C, other.C]),
+                          spla.block_diag(self.E, other.E), self.scale)
 
     def leading(self, order: int) -> DenseModel:
         """Return the model of the first states."""
@@ -132,18 +139,29 @@ class DenseModel:
 
     def _refine(self, X: np.ndarray, points: np.ndarray, B: np.ndarray) -> np.ndarray:
         """Improve the columns of `X` in place, and return the indices of those for which that failed."""
-        active = np.arange(len(points))
+        active, changes = np.arange(len(points)), np.full(len(points), np.inf)
         for _ in range(_REFINEMENTS):
             x = X if len(active) == len(points) else X[:, active]
-            residual = B[:, active] + real_times(self.A, x) - points[active] * real_times(self.E, x)
+            residual = self._residual(x, points[active], B[:, active])
             correction = self.schur.solve(points[active], self.schur.left @ residual)
             X[:, active] = x + correction
             # The outputs may be far smaller than the states, so both must have settled.
             state_change = np.abs(correction).max(axis=0) / (np.abs(x).max(axis=0) + TINY)
             output_size = np.abs(real_times(self.C, X)).max() + TINY
             change = np.maximum(state_change, np.abs(real_times(self.C, correction)).max(axis=0) / output_size)
-            unsettled = ~(change <= _REFINED)  # true for NaN too
-            active, change = active[unsettled], change[unsettled]
+            still_converging = (_REFINED < change) & (change < changes[active] / 2)
+            changes[active] = change
+            active = active[still_converging]
             if len(active) == 0:
                 break
-        return active[~(change <= _DIVERGED)]
+        doubtful = np.flatnonzero(~(changes <= _DIVERGED))  # true for NaN too
+        return doubtful[~self._is_backward_stable(X[:, doubtful], points[doubtful], B[:, doubtful])]
+
+    def _residual(self, X: np.ndarray, points: np.ndarray, B: np.ndarray) -> np.ndarray:
+        return B + real_times(self.A, X) - points * real_times(self.E, X)
+
+    def _is_backward_stable(self, X: np.ndarray, points: np.ndarray, B: np.ndarray) -> np.ndarray:
+        if len(points) == 0:
+            return np.zeros(0, dtype=bool)
+        terms = np.abs(self.A) @ np.abs(X) + np.abs(points) * (np.abs(self.E) @ np.abs(X))
+        return np.abs(self._residual(X, points, B)).max(axis=0) <= _BACKWARD_STABLE * terms.max(axis=0)

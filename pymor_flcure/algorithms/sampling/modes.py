@@ -42,10 +42,36 @@ class Modes:
         # Subtracting from zero, unlike negating, leaves a real pole without a negative zero as its imaginary part.
         return cls(0 - poles[listed], np.nan_to_num(b[listed]), (model.C @ vectors).T[listed])
 
+    @classmethod
+    def none(cls, shape: tuple[int, ...]) -> Modes:
+        """Return no modes of a transfer function of this shape."""
+        outputs, inputs = shape
+        return cls(np.zeros(0, dtype=complex), np.zeros((0, inputs)), np.zeros((0, outputs)))
+
     @property
     def T(self) -> Modes:
         """The modes of the transposed model."""
         return Modes(self.sigma, self.c, self.b)
+
+    def selected(self, which: np.ndarray) -> Modes:
+        """Return the modes with these indices, or under this mask."""
+        return Modes(self.sigma[which], self.b[which], self.c[which])
+
+    def joined(self, other: Modes) -> Modes:
+        """Return the modes of the sum of both models."""
+        return Modes(np.append(self.sigma, other.sigma), np.vstack([self.b, other.b]), np.vstack([self.c, other.c]))
+
+    def peak_norms(self) -> np.ndarray:
+        """Return the H2 norm of each term with its conjugate, for barely damped pairs."""
+        return np.linalg.norm(self.b, axis=1) * np.linalg.norm(self.c, axis=1) / np.sqrt(np.abs(self.sigma.real))
+
+    def realization(self, scale: float) -> DenseModel:
+        """Return the real block diagonal model of modes that are all pairs, with inputs and outputs of one size."""
+        balance = np.sqrt(np.linalg.norm(self.c, axis=1) / np.linalg.norm(self.b, axis=1))[:, None]
+        b, c = self.b * balance, self.c / balance
+        decay, omega = np.diag(self.sigma.real), np.diag(self.sigma.imag)
+        A = np.block([[-decay, omega], [-omega, -decay]])
+        return DenseModel(A, np.vstack([b.real, b.imag]), 2 * np.vstack([c.real, -c.imag]).T, None, scale)
 
     def shifts(self) -> list[Shift]:
         """Return the shifts and input directions as they are, stable or not."""

@@ -4,7 +4,7 @@ import numpy as np
 
 from pymor_flcure.algorithms.sampling.cache import Sampler
 from pymor_flcure.band import Band
-from pymor_flcure.quadrature import FIT_NODES, Rule, band_panels, gauss, grade_towards, halve
+from pymor_flcure.quadrature import FIT_NODES, Rule, around_peaks, band_panels, gauss, grade_towards, halve
 
 # Gauss rules are exact to twice the degree that their nodes can show. So where the last Legendre coefficients
 # are below this share of the norm, the integral of the square has about sixteen digits.
@@ -23,7 +23,7 @@ _NEGLIGIBLE_TAIL = 1e-6
 
 def resolving_panels(band: Band, scale: float, poles: np.ndarray, sample: Sampler) -> np.ndarray:
     """Return panels that follow the poles of a response, and on which its samples are smooth."""
-    panels = grade_towards(band_panels(band, scale), poles)
+    panels = grade_towards(around_peaks(band_panels(band, scale), poles), poles)
     # Many distant poles can act like a delay, which only the samples reveal.
     for _ in range(_MAX_ROUNDS):
         rule = Rule(panels)

@@ -98,6 +98,12 @@ class BandResponse:
         rule = self.rule(nodes=CHECK_NODES)
         return rule.norm(self.samples(rule) + (self.D if self.band.bounded else 0))
 
+    @cached_property
+    def dynamic_norm(self) -> float:
+        """The norm without `D`."""
+        rule = self.rule()
+        return rule.norm(self.samples(rule))
+
     def distance(self, rom: Transfer) -> float:
         """Return the H2,Ω distance to a model with the same `D`, on nodes that no fit uses."""
         rule = self.rule(rom.poles, CHECK_NODES)

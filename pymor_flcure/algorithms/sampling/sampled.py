@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from pymor_flcure.algorithms.sampling.dense import DenseModel
+from pymor_flcure.algorithms.sampling.modes import Modes
 from pymor_flcure.algorithms.sampling.response import BandResponse
 from pymor_flcure.algorithms.sampling.states import BandStates
 from pymor_flcure.band import Band
@@ -20,12 +21,16 @@ _SMOOTH_RANK = 24
 
 @dataclass(frozen=True)
 class SampledModel:
-    """What the methods that need matrices or states work on. All others take only its `response`."""
+    """What the methods that need matrices or states work on. All others take only its `response`.
+
+    Where the model is known to be a smooth background plus isolated resonances, `parts` has the two.
+    """
 
     matrices: DenseModel
     response: BandResponse
     states: BandStates
     adjoint_states: BandStates
+    parts: tuple[SampledModel, Modes] | None = None
 
     @classmethod
     def on_band(cls, model: DenseModel, band: Band, D: np.ndarray, vanishes: bool = False) -> SampledModel:
@@ -34,10 +39,16 @@ class SampledModel:
         sample = partial(_sample_through_states, model, states, adjoint_states)
         return cls(model, BandResponse(model, band, D, vanishes, sample), states, adjoint_states)
 
+    def ending_in(self, resonances: Modes) -> SampledModel:
+        """Return the same model, knowing that its last states are these modes and coupled to no others."""
+        background = self.matrices.leading(self.order - 2 * len(resonances.sigma))
+        return replace(self, parts=(self.on_band(background, self.response.band, self.response.D), resonances))
+
     @property
     def T(self) -> SampledModel:
         """The transposed model, which shares all samples."""
-        return SampledModel(self.matrices.T, self.response.T, self.adjoint_states, self.states)
+        parts = self.parts and (self.parts[0].T, self.parts[1].T)
+        return SampledModel(self.matrices.T, self.response.T, self.adjoint_states, self.states, parts)
 
     @property
     def order(self) -> int:

@@ -1,15 +1,55 @@
-"""What a way to build a surrogate must provide, and the simplest way: a small model stands for itself."""
+"""What a way to build a surrogate is asked for, and what it must provide."""
 
+from __future__ import annotations
+
+import copy
+import math
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import TypeVar
 
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_flcure.algorithms.sampling.dense import DenseModel
-from pymor_flcure.algorithms.sampling.stability import undamped_frequencies, unstable_poles
-from pymor_flcure.band import Band
+from pymor_flcure.algorithms.sampling.modes import Modes
 from pymor_flcure.solvers.pencil import Pencil
-from pymor_flcure.solvers.shifted import pole_on_band_error
+
+Self = TypeVar('Self', bound='Builder')
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """A request, in relative errors.
+
+    Attributes
+    ----------
+    rtol
+        What the response should reach.
+    enough
+        What will do instead, once the way to `rtol` has turned out long or blocked.
+    state_rtol, adjoint
+        What the states should reach, and whether the adjoint states are meant.
+    """
+
+    rtol: float
+    enough: float
+    state_rtol: float = math.inf
+    adjoint: bool = False
+
+    def covers(self, other: Accuracy) -> bool:
+        """Whether a builder that has done its best for this request has done so for the other."""
+        states = other.state_rtol == math.inf or (self.state_rtol <= other.state_rtol and self.adjoint == other.adjoint)
+        return self.rtol <= other.rtol and self.enough <= other.enough and states
+
+
+class Obstacle(Enum):
+    """Why a builder stopped short of a request."""
+
+    ROUNDING = auto()  # direct solves are no more accurate
+    RICHNESS = auto()  # the response has more detail than a surrogate within the limits can hold
+    BREAKDOWN = auto()  # this way of building loses digits that direct solves keep
 
 
 class Builder(ABC):
@@ -19,15 +59,27 @@ class Builder(ABC):
     ----------
     pencil
         The full model, in the units that the builder works in.
-    error
-        The estimated H2,Ω error of `model`.
+    rtol, state_rtol
+        The estimated relative errors of the model's response, and of its states.
+    obstacle
+        Why the latest request was not met, or `None`.
     work
         The flops spent on the full model so far, roughly.
+    resolved_part
+        Where the band is too rich: an interval that the builder did resolve, if any.
+    resonances
+        Isolated modes that the model has as its last states, if any.
+    is_exact
+        Whether `model` is the full model itself, and so holds outside the band too.
     """
 
     pencil: Pencil
-    error = 0.
+    rtol = state_rtol = math.inf
+    obstacle: Obstacle | None = None
+    resolved_part: tuple[float, float] | None = None
+    resonances: Modes | None = None
     work = 0.
+    is_exact = False
 
     @property
     @abstractmethod
@@ -35,39 +87,21 @@ class Builder(ABC):
         """The latest small model. It is a new object after each change."""
 
     @abstractmethod
-    def refine(self, rtol: float, state_rtol: float) -> None:
-        """Improve the model until it has these relative errors in the outputs and in the states, or cannot go on."""
+    def refine(self, accuracy: Accuracy) -> None:
+        """Improve the model until it meets the request, or cannot go on."""
 
     @abstractmethod
-    def expand(self, coefficients: np.ndarray) -> VectorArray:
-        """Map states of the latest model, or of an earlier one, to the coordinates of `pencil`."""
+    def expand(self, coefficients: np.ndarray, adjoint: bool) -> VectorArray:
+        """Map states of the latest model, or its adjoint states, to the coordinates of `pencil`."""
 
     @abstractmethod
     def unstable_poles(self) -> np.ndarray:
-        """Return the unstable poles of the full model that are known."""
+        """Return the poles of the full model that are known for certain to be unstable."""
 
+    def meets(self, accuracy: Accuracy) -> bool:
+        """Whether the latest model is as accurate as asked."""
+        return self.rtol <= accuracy.rtol and self.state_rtol <= accuracy.state_rtol
 
-class ExactBuilder(Builder):
-    """Takes the matrices of a small model as they are."""
-
-    def __init__(self, pencil: Pencil, band: Band, scale: float) -> None:
-        self.pencil = pencil
-        self._model = DenseModel(*pencil.dense(), scale) if pencil.order else DenseModel.empty(pencil.D.shape, scale)
-        for omega in undamped_frequencies(self._model, band):
-            raise pole_on_band_error(omega)
-
-    @property
-    def model(self) -> DenseModel:
-        """The model itself."""
-        return self._model
-
-    def refine(self, rtol: float, state_rtol: float) -> None:
-        """Do nothing, since the model has no error."""
-
-    def expand(self, coefficients: np.ndarray) -> VectorArray:
-        """Return the same states as a |VectorArray|."""
-        return self.pencil.B.space.from_numpy(coefficients)
-
-    def unstable_poles(self) -> np.ndarray:
-        """Return all unstable poles."""
-        return unstable_poles(self._model)
+    def fork(self: Self) -> Self:
+        """Return a copy to refine. Builders replace their attributes and never change them, so this is cheap."""
+        return copy.copy(self)

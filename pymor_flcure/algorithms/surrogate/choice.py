@@ -4,8 +4,11 @@ import math
 
 import numpy as np
 
-from pymor_flcure.algorithms.surrogate.builder import Builder, ExactBuilder
+from pymor_flcure.algorithms.surrogate.builder import Builder
+from pymor_flcure.algorithms.surrogate.exact import ExactBuilder
+from pymor_flcure.algorithms.surrogate.fallback import FallbackBuilder
 from pymor_flcure.algorithms.surrogate.krylov import KrylovBuilder
+from pymor_flcure.algorithms.surrogate.sampled import SamplingBuilder
 from pymor_flcure.band import Band, nearest_frequency
 from pymor_flcure.settings import is_small
 from pymor_flcure.solvers.pencil import Pencil
@@ -25,7 +28,7 @@ _SPAN_TO_INFINITY = 10
 _NEARLY_STATIC = 1e-3
 
 
-def is_own_surrogate(pencil: Pencil) -> bool:
+def can_be_dense(pencil: Pencil) -> bool:
     """Whether the model is small, and has no solver of its user's that must be respected."""
     return pencil.solver.is_own and is_small(pencil.order)
 
@@ -36,10 +39,12 @@ def choose_builder(pencil: Pencil, band: Band) -> Builder:
         return ExactBuilder(pencil, band, band.lo or 1.)
     frequencies = probe_frequencies(band, pencil)
     working = pencil.balanced(frequencies)
-    if is_own_surrogate(pencil):
-        return ExactBuilder(working, band, frequencies[0])
+    sampling = SamplingBuilder(pencil, band, frequencies[0])
+    if can_be_dense(pencil):
+        exact = ExactBuilder(working, band, frequencies[0])
+        return exact if exact.is_well_conditioned() else sampling
     at_hand = [s.imag for s in pencil.solver.shifts[-1:] if s.imag in frequencies]  # saves a factorisation
-    return KrylovBuilder(working, band, (at_hand or frequencies)[0])
+    return FallbackBuilder(KrylovBuilder(working, band, (at_hand or frequencies)[0]), sampling)
 
 
 def probe_frequencies(band: Band, pencil: Pencil) -> list[float]:

@@ -44,8 +44,8 @@ class Estimate:
         The band norm of the response, its estimated error, and its rounding level.
     state_errors
         The relative errors of the states and of the adjoint states.
-    worst_frequency
-        Where the error is largest.
+    rule, errors
+        The nodes, and each one's share of the error.
     corrections
         The preconditioned residuals, which are the best vectors to add next.
     """
@@ -54,8 +54,14 @@ class Estimate:
     error: float
     noise: float
     state_errors: tuple[float, float]
-    worst_frequency: float
+    rule: Rule
+    errors: np.ndarray
     corrections: tuple[VectorArray, VectorArray]
+
+    @property
+    def worst_frequency(self) -> float:
+        """Where the error is largest."""
+        return float(self.rule.omega[self.errors.argmax()])
 
 
 def coarse_rule(model: DenseModel, band: Band) -> Rule:
@@ -84,7 +90,7 @@ def estimate_error(space: KrylovSpace, band: Band, omega: float) -> Estimate:
                     error=float(np.linalg.norm(errors)),
                     noise=max(cancellation, float(np.linalg.norm(leaks))),
                     state_errors=(primal.relative_size(correction), adjoint.relative_size(adjoint_correction)),
-                    worst_frequency=float(rule.omega[errors.argmax()]),
+                    rule=rule, errors=errors,
                     corrections=(correction, adjoint_correction))
 
 

@@ -3,42 +3,44 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_flcure.algorithms.sampling.dense import DenseModel
-from pymor_flcure.algorithms.sampling.stability import undamped_frequencies, unstable_poles
-from pymor_flcure.algorithms.surrogate.builder import Builder
-from pymor_flcure.algorithms.surrogate.estimate import coarse_rule, estimate_error
-from pymor_flcure.algorithms.surrogate.krylov_space import KrylovSpace
+from pymor_flcure.algorithms.sampling.stability import seemingly_unstable
+from pymor_flcure.algorithms.surrogate.builder import Accuracy, Builder, Obstacle
+from pymor_flcure.algorithms.surrogate.coverage import Coverage
+from pymor_flcure.algorithms.surrogate.direct import NOISE_SPREAD, solve_directly, solve_flops
+from pymor_flcure.algorithms.surrogate.estimate import Estimate, coarse_rule, estimate_error
+from pymor_flcure.algorithms.surrogate.krylov_space import BasisFull, KrylovSpace
 from pymor_flcure.algorithms.surrogate.schedule import Schedule, first_round
+from pymor_flcure.algorithms.surrogate.verdicts import lasting, refuse_poles_on_the_band, suspects_on_the_band
 from pymor_flcure.band import Band
 from pymor_flcure.diagnostics import progress
 from pymor_flcure.linalg import TINY
+from pymor_flcure.settings import basis_limit
 from pymor_flcure.solvers.pencil import Pencil
-from pymor_flcure.solvers.shifted import pole_on_band_error
 
 # The product of two large residuals is small if they merely miss each other, as at the two ends of a long line.
 # So the states of one side at least must have this relative error.
 _ONE_SIDE_RTOL = 1e-2
 
-# An estimate within this factor of the rounding level, or below this share of the norm, may fall no further.
+# An estimate near the rounding level, or below this share of the norm, may fall no further.
 # The run then ends after so many rounds that fail to halve it.
-_NEAR_NOISE = 30
 _NEAR_ROUNDING = 1e-10
 _STALLED_ROUNDS = 3
 
-# A pole of the projection is one of the full model if the last step moved it by less than this share: of its
-# frequency for one on the band, and of its real part for an unstable one.
-_FIXED_ON_THE_BAND = 1e-8
+# An unstable pole of the projection is one of the full model if the last step moved it by less than this share of its
+# real part.
 _FIXED_UNSTABLE = 1e-5
 
-# Flops, roughly: of a Schur form with its samples over order³, of orthogonalising over length and order,
-# and of a sparse solve over length and the solver's cost.
-_SCHUR_FLOPS = 100.
-_BASIS_FLOPS = 40.
-_SOLVE_FLOPS = 600.
+# Flops, roughly: of a Schur form over order³, of the estimate's samples over order², nodes and ports, and of
+# orthogonalising a vector over length and order.
+_SCHUR_FLOPS = 60.
+_SAMPLE_FLOPS = 30.
+_BASIS_FLOPS = 14.
 
 
 class KrylovBuilder(Builder):
@@ -49,54 +51,60 @@ class KrylovBuilder(Builder):
         self._omega = omega
         self._space = KrylovSpace.empty(pencil, omega)
         self._started: tuple[float, tuple[int, int]] | None = None  # the shift and widths of the latest moments
-        self._earlier_poles = np.zeros(0, dtype=complex)
-        self.error = math.inf
-        self._rtol = self._state_rtol = math.inf  # the tightest requests that need no further work
+        self._earlier_poles = self._cleared_poles = np.zeros(0, dtype=complex)
 
     @property
     def model(self) -> DenseModel:
         """The projection on the latest space."""
         return self._space.model
 
-    def refine(self, rtol: float, state_rtol: float) -> None:
-        """Grow the space until the estimates meet both tolerances, or rounding stops their progress."""
-        if rtol >= self._rtol and state_rtol >= self._state_rtol:
+    def refine(self, accuracy: Accuracy) -> None:
+        """Grow the space until the estimates meet the request, or something stops their progress."""
+        for _ in self.rounds(accuracy):
+            pass
+
+    def rounds(self, accuracy: Accuracy) -> Iterator[None]:
+        """Refine, and pause after each round that is not the last."""
+        if self.obstacle in (Obstacle.RICHNESS, Obstacle.BREAKDOWN):
             return
         inputs, outputs = len(self.pencil.B), len(self.pencil.C)
         # For the response alone, it is enough that the side with fewer ports converges.
-        widths = (inputs, outputs) if state_rtol < 1 else (min(inputs, 2 * outputs), min(outputs, 2 * inputs))
-        if self.model.order == 0:
-            self._add_moments(first_round(sum(widths)), widths)
-        if self.model.order == 0:  # B and C are both zero
-            self.error = self._rtol = self._state_rtol = 0.
-        else:
-            self._iterate(rtol, state_rtol, widths)
-        # What rounding has put out of reach is not tried again.
-        self._rtol, self._state_rtol = min(rtol, self._rtol), min(state_rtol, self._state_rtol)
+        widths = (inputs, outputs) if accuracy.state_rtol < 1 else (min(inputs, 2 * outputs), min(outputs, 2 * inputs))
+        try:
+            if self.model.order == 0:
+                self._add_moments(first_round(sum(widths)), widths)
+            if self.model.order == 0:  # B and C are both zero
+                self.rtol = self.state_rtol = 0.
+                return
+            yield from self._iterate(accuracy, widths)
+        except BasisFull:
+            self.obstacle = Obstacle.RICHNESS
 
-    def expand(self, coefficients: np.ndarray) -> VectorArray:
-        """Combine the leading basis vectors."""
+    def expand(self, coefficients: np.ndarray, adjoint: bool) -> VectorArray:
+        """Combine the basis vectors, which serve both sides."""
         return self._space.basis.lincomb(coefficients)
 
     def unstable_poles(self) -> np.ndarray:
         """Return the unstable poles that the last step left in place. The others are spurious."""
-        poles = unstable_poles(self.model)
+        poles = seemingly_unstable(self.model)
         moved = np.abs(poles[:, None] - self._earlier_poles).min(axis=1, initial=np.inf)
         return poles[moved < _FIXED_UNSTABLE * poles.real]
 
-    def _iterate(self, rtol: float, state_rtol: float, widths: tuple[int, int]) -> None:
-        schedule = Schedule(sum(widths))
-        best, stalled_rounds, near_rounding, undamped = math.inf, 0, False, np.zeros(0)
+    def _iterate(self, accuracy: Accuracy, widths: tuple[int, int]) -> Iterator[None]:
+        schedule, coverage = Schedule(sum(widths)), Coverage(sum(widths))
+        best, stalled_rounds, near_rounding = math.inf, 0, False
         while True:
             before = self.model
-            undamped = self._refuse_lasting_poles_on_the_band(undamped)
+            self._refuse_lasting_poles_on_the_band()
             estimate = estimate_error(self._space, self.band, self._omega)
+            self.work += _SAMPLE_FLOPS * before.order**2 * len(estimate.rule.s) * sum(self.pencil.D.shape)
             progress.info(f'Surrogate of order {before.order}: '
                           f'estimated error {estimate.error / (estimate.norm or 1):.1e}')
-            error, goal = estimate.error, max(rtol * estimate.norm, estimate.noise, TINY)
-            state_excess = max(max(estimate.state_errors) / state_rtol, min(estimate.state_errors) / _ONE_SIDE_RTOL)
+            error, goal = estimate.error, max(accuracy.rtol * estimate.norm, estimate.noise, TINY)
+            state_excess = max(max(estimate.state_errors) / accuracy.state_rtol,
+                               min(estimate.state_errors) / _ONE_SIDE_RTOL)
             excess = max(error / goal, state_excess)
-            near_rounding |= error <= max(_NEAR_ROUNDING * estimate.norm, _NEAR_NOISE * estimate.noise)
+            near_rounding |= error <= max(_NEAR_ROUNDING * estimate.norm, NOISE_SPREAD * estimate.noise)
 
             if excess <= 1 or (near_rounding and excess > best / 2) or self._space.is_invariant:
                 # A second opinion: add the corrections, and see how far the response moves.
@@ -105,18 +113,33 @@ class KrylovBuilder(Builder):
                 excess = max(error / goal, state_excess)
                 stalled_rounds += near_rounding and excess > best / 2
                 if excess <= 1 or stalled_rounds >= _STALLED_ROUNDS or self.model is before:
-                    for omega in self._undamped_frequencies():
-                        raise pole_on_band_error(omega)
-                    self.error, self._earlier_poles = max(error, estimate.noise), before.poles
-                    self._rtol, self._state_rtol = self.error / (estimate.norm or 1), max(estimate.state_errors)
-                    return
+                    return self._conclude(accuracy, estimate, error)
 
+            coverage.record(before.order, estimate)
+            self.resolved_part = coverage.widest_part or self.resolved_part
+            if coverage.is_hopeless(basis_limit(self.pencil.order)):
+                raise BasisFull
             best, worst_frequency = min(best, excess), estimate.worst_frequency
             del estimate  # frees its long vectors before the next factorisation
+            yield
             schedule.record(excess)
             if schedule.should_move(self.pencil.solver.cost):
                 self._omega, schedule = worst_frequency, Schedule(sum(widths))
             self._add_moments(schedule.next_round(self.model.order), widths)
+
+    def _conclude(self, accuracy: Accuracy, estimate: Estimate, error: float) -> None:
+        """Take note of the errors. If they are too large, find out whether direct solves would do better."""
+        self._refuse_poles_on_the_band(self.model.poles)
+        self.rtol = max(error, estimate.noise) / (estimate.norm or TINY) if not self.pencil.vanishes else 0.
+        self.state_rtol, self.obstacle = max(estimate.state_errors), None
+        if self.rtol > accuracy.rtol:
+            solved = solve_directly(self.pencil, self._omega)
+            size = float(np.linalg.norm(solved.H)) or TINY
+            mismatch = np.linalg.norm(self.model.transfer(np.array([1j * self._omega]))[0] - solved.H)
+            # Spread over the band, the mismatch at the shift is a floor for the error.
+            self.rtol = max(self.rtol, float(mismatch) / max(size, estimate.norm / math.sqrt(self._omega)))
+            is_rounding = self.rtol <= NOISE_SPREAD * solved.noise / size
+            self.obstacle = Obstacle.ROUNDING if is_rounding else Obstacle.BREAKDOWN
 
     def _add_moments(self, count: int, widths: tuple[int, int]) -> None:
         start = None
@@ -126,31 +149,26 @@ class KrylovBuilder(Builder):
                     for ports, width in zip((self.pencil.B, self.pencil.C), widths, strict=True))
             start = B, C
         self._advance(self._space.with_moments(self._omega, count, start))
+        if start is not None:
+            self.work += solve_flops(self.pencil) * self.pencil.solver.cost
         self._started = self._omega, widths
 
     def _advance(self, space: KrylovSpace) -> None:
         order, added = space.model.order, space.model.order - self.model.order
-        flops_an_entry = _BASIS_FLOPS * order + _SOLVE_FLOPS * self.pencil.solver.cost
-        self.work += _SCHUR_FLOPS * order**3 + self.pencil.order * added * flops_an_entry
-        self.error = self._rtol = self._state_rtol = math.inf
-        self._space = space
+        flops_a_vector = _BASIS_FLOPS * self.pencil.order * order + solve_flops(self.pencil) / 2  # two from a solve
+        self.work += _SCHUR_FLOPS * order**3 + added * flops_a_vector
+        self.rtol = self.state_rtol = math.inf
+        self._space, self._earlier_poles = space, self.model.poles
 
-    def _refuse_lasting_poles_on_the_band(self, earlier: np.ndarray) -> np.ndarray:
-        """Return the frequencies of the poles on the band. One that was there a round earlier too is not spurious."""
-        found = self._undamped_frequencies()
-        for omega in found:
-            if np.any(np.abs(earlier - omega) <= _FIXED_ON_THE_BAND * omega):
-                raise pole_on_band_error(omega)
-        return found
+    def _refuse_lasting_poles_on_the_band(self) -> None:
+        self._refuse_poles_on_the_band(lasting(self.model.poles, self._earlier_poles, self.model.scale))
 
-    def _undamped_frequencies(self) -> np.ndarray:
-        def magnitude(pole: complex, x: np.ndarray, y: np.ndarray) -> float:
-            size = self.pencil.magnitude(pole, self.expand(x[:, None]), self.expand(y[:, None]))
-            if size is None:  # the entries are hidden, so the projected ones stand in
-                return float(np.abs(self.model.A).max() * np.linalg.norm(x) * np.linalg.norm(y))
-            return float(size[0])
-
-        return undamped_frequencies(self.model, self.band, magnitude)
+    def _refuse_poles_on_the_band(self, poles: np.ndarray) -> None:
+        """Have each suspect checked on the full model, but only once."""
+        suspects = suspects_on_the_band(self.band, self.model.scale, poles)
+        suspects = np.setdiff1d(suspects, lasting(suspects, self._cleared_poles))
+        refuse_poles_on_the_band(self.pencil, self.band, self.model.scale, suspects)
+        self._cleared_poles = np.append(self._cleared_poles, suspects)
 
 
 def _distance(old: DenseModel, new: DenseModel, band: Band, enough: float) -> float:

@@ -22,6 +22,10 @@ from pymor_flcure.solvers.pencil import Pencil
 _DEFLATION = 1e-12
 
 
+class BasisFull(Exception):
+    """The basis would pass its limit."""
+
+
 @dataclass(frozen=True)
 class _Arnoldi:
     """The Arnoldi process of one side, in coordinates of the common basis.
@@ -97,10 +101,8 @@ class KrylovSpace:
         block = split_parts(concatenate([X, Y]))
         known = self.basis.inner(block)
         new = self.basis.complement(block, known)
-        if len(self.basis) + len(new) > (limit := basis_limit(self.pencil.order)):
-            raise ValueError(f'The band is too rich: its surrogate needs more than the limit of {limit} basis '
-                             'vectors. Split the band, use fewer ports, or raise max_vectors and max_bytes in the '
-                             'pyMOR defaults of pymor_flcure.algorithms.projection.basis_limit.')
+        if len(self.basis) + len(new) > basis_limit(self.pencil.order):
+            raise BasisFull
         coefficients = np.vstack([known, new.inner(block).real]) if len(new) else known
         return self.basis.extended(new), join_parts(coefficients)
 

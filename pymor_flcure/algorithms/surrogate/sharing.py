@@ -1,4 +1,4 @@
-"""Keep surrogates with their model, so that reductors, norms and plots pay for a factorisation only once."""
+"""Keep with a model what its surrogates can share, so that reductors, norms and plots factorise only once."""
 
 import weakref
 from collections.abc import Hashable
@@ -7,15 +7,16 @@ from pymor.models.iosys import LTIModel
 from pymor.parameters.base import Mu
 
 from pymor_flcure.algorithms.surrogate.surrogate import Surrogate
+from pymor_flcure.algorithms.surrogate.workshop import Workshop
 from pymor_flcure.band import Band
 from pymor_flcure.solvers.pencil import Pencil
 
 Terms = tuple[tuple[float, LTIModel], ...]
 
-# Surrogates a model: enough to compare a few bands or parameter values, and a bound on the memory of a sweep.
+# Bands or parameter values a model: enough to compare a few, and a bound on the memory of a sweep.
 _KEPT = 4
 
-_surrogates: weakref.WeakKeyDictionary[LTIModel, dict[Hashable, Surrogate]] = weakref.WeakKeyDictionary()
+_workshops: weakref.WeakKeyDictionary[LTIModel, dict[Hashable, Workshop]] = weakref.WeakKeyDictionary()
 
 
 def terms_of(model: LTIModel) -> Terms:
@@ -24,21 +25,31 @@ def terms_of(model: LTIModel) -> Terms:
 
 
 def new_surrogate(model: LTIModel, band: Band, mu: Mu) -> Surrogate:
-    """Return a surrogate that is not kept."""
-    return Surrogate.of(Pencil(model, mu), band)
+    """Return a surrogate that shares nothing."""
+    return Surrogate.in_workshop(Workshop(Pencil(model, mu), band))
 
 
 def surrogate_for(model: LTIModel, band: Band, mu: Mu) -> Surrogate:
-    """Return the shared surrogate. A model keeps its latest few, and one factorisation, until it is freed."""
+    """Return a surrogate that depends only on what is asked of it, as all that leads to a ROM must."""
+    return Surrogate.in_workshop(_workshop_for(model, band, mu))
+
+
+def finest_surrogate(model: LTIModel, band: Band, mu: Mu) -> Surrogate:
+    """Return a surrogate that starts from the most accurate one so far. It is for measuring."""
+    return Surrogate.finest_in_workshop(_workshop_for(model, band, mu))
+
+
+def _workshop_for(model: LTIModel, band: Band, mu: Mu) -> Workshop:
+    """Return the shared workshop. A model keeps its latest few, and one factorisation, until it is freed."""
     (sign, term), *others = terms_of(model)
     if sign == 1 and not others:
         model = term
-    kept = _surrogates.setdefault(model, {})
+    kept = _workshops.setdefault(model, {})
     key = (band, tuple((name, tuple(mu[name])) for name in sorted(model.parameters)))
-    surrogate = kept.pop(key, None) or new_surrogate(model, band, mu)
-    for other in kept.values():
-        other.pencil.solver.release()
-    kept[key] = surrogate
-    if len(kept) > _KEPT:
-        del kept[next(iter(kept))]  # the one that was used longest ago
-    return surrogate
+    workshop = kept.pop(key, None) or Workshop(Pencil(model, mu), band)
+    for other in list(kept.values()):
+        other.tidy()
+    kept[key] = workshop
+    for oldest in list(kept)[:-_KEPT]:
+        kept.pop(oldest, None)
+    return workshop

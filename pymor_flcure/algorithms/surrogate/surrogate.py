@@ -4,22 +4,26 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from contextlib import nullcontext
+from dataclasses import dataclass, replace
 from typing import Protocol, TypeVar
 
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_flcure.algorithms.sampling.sampled import SampledModel
-from pymor_flcure.algorithms.surrogate.builder import Builder
-from pymor_flcure.algorithms.surrogate.choice import choose_builder, is_own_surrogate
+from pymor_flcure.algorithms.surrogate.builder import Accuracy, Builder, Obstacle
+from pymor_flcure.algorithms.surrogate.choice import can_be_dense
+from pymor_flcure.algorithms.surrogate.obstacles import cause, remedy
+from pymor_flcure.algorithms.surrogate.workshop import Requests, Workshop
 from pymor_flcure.band import Band
 from pymor_flcure.linalg import SAMPLE_ROUNDING
 from pymor_flcure.solvers.pencil import Pencil
-from pymor_flcure.threads import serial_blas
 
 # How far the surrogate's error stays below any error that is measured on it. Being an estimate, it needs room.
 MARGIN = 100
+
+# Where it cannot, it may take up to this share of a tolerance.
+SURROGATE_SHARE = 0.6
 
 # The share of a tolerance that a ROM may use. The rest covers the error of the quadrature that measures it.
 QUADRATURE_SAFETY = 0.999
@@ -30,9 +34,20 @@ FIRST_RTOL = 1e-8
 FINE_RTOL = 1e-10
 STATE_RTOL = 1e-9
 
-# The range of relative errors that a builder is asked for. Above it, the estimate can be wrong by more than MARGIN.
-_COARSEST = 1e-6
+# Where no tolerance says otherwise, a surrogate with this relative error is not worth a slower way to a better one.
+USUALLY_ENOUGH = 1e-6
+
+# A sharp resonance shows only faintly away from its peak. So above this relative error, where a few more moments are
+# cheap, the surrogate follows the tolerance at a further factor of ten.
+_COARSE = 1e-6
+_COARSE_MARGIN = 10
+
+# The range of relative errors that a builder is asked for.
+_COARSEST = 1e-3
 _FINEST = 1e-14
+
+# With a larger relative error, a surrogate has no correct digit.
+_USELESS = 1 / 3
 
 # A ROM that is closer to the surrogate than this many times the surrogate's error would begin to fit that error.
 _DISTINCT = 10
@@ -46,22 +61,13 @@ class _Measured(Protocol):
 Result = TypeVar('Result', bound=_Measured)
 
 
-class _Shared:
-    """What a surrogate shares with its transpose: the builder, once it is needed, and its latest model."""
+@dataclass
+class _Progress:
+    """What a surrogate shares with its transpose: the requests so far, and what they have led to."""
 
-    def __init__(self, pencil: Pencil, band: Band) -> None:
-        self.pencil, self.band = pencil, band
-        self.builder: Builder | None = None
-        self.sampled: SampledModel | None = None
-
-    def refine(self, rtol: float, state_rtol: float) -> SampledModel:
-        # SuperLU gains nothing from OpenBLAS threads, and their idle spinning takes the core of the adjoint solves.
-        with serial_blas() if self.pencil.solver.is_sparse else nullcontext():
-            builder = self.builder = self.builder or choose_builder(self.pencil, self.band)
-            builder.refine(float(np.clip(rtol, _FINEST, _COARSEST)), state_rtol)
-        if self.sampled is None or self.sampled.matrices is not builder.model:
-            self.sampled = SampledModel.on_band(builder.model, self.band, self.pencil.D, builder.pencil.vanishes)
-        return self.sampled
+    requests: Requests = ()
+    builder: Builder | None = None
+    sampled: SampledModel | None = None
 
 
 class Surrogate:
@@ -75,34 +81,67 @@ class Surrogate:
         The full model, in its own units, and the band.
     """
 
-    def __init__(self, shared: _Shared, transposed: bool = False) -> None:
-        self._shared, self._transposed, self.band = shared, transposed, shared.band
-        self.pencil = shared.pencil.T if transposed else shared.pencil
+    def __init__(self, workshop: Workshop, progress: _Progress, transposed: bool = False) -> None:
+        self._workshop, self._progress, self._transposed = workshop, progress, transposed
+        self.pencil, self.band = workshop.pencil.T if transposed else workshop.pencil, workshop.band
 
     @classmethod
-    def of(cls, pencil: Pencil, band: Band) -> Surrogate:
+    def in_workshop(cls, workshop: Workshop) -> Surrogate:
         """Return a surrogate that is yet to be built."""
-        return cls(_Shared(pencil, band))
+        return cls(workshop, _Progress())
+
+    @classmethod
+    def finest_in_workshop(cls, workshop: Workshop) -> Surrogate:
+        """Return the most accurate surrogate so far, or else one that is yet to be built."""
+        return cls(workshop, _Progress(*workshop.finest or ()))
 
     @property
     def T(self) -> Surrogate:
         """The surrogate of the transposed model. Refining either refines both."""
-        return Surrogate(self._shared, not self._transposed)
+        return Surrogate(self._workshop, self._progress, not self._transposed)
+
+    def fork(self) -> Surrogate:
+        """Return a surrogate that can be refined without changing this one."""
+        return Surrogate(self._workshop, replace(self._progress), self._transposed)
 
     def on(self, band: Band) -> Surrogate:
         """Return a new surrogate of the same model on another band."""
-        return Surrogate(_Shared(self._shared.pencil, band), self._transposed)
+        return Surrogate(Workshop(self._workshop.pencil, band), _Progress(), self._transposed)
 
-    def refined(self, rtol: float = math.inf, state_rtol: float = math.inf) -> SampledModel:
-        """Return the small model, refined to these relative errors of the outputs and of the states."""
-        sampled = self._shared.refine(rtol, state_rtol)
-        return sampled.T if self._transposed else sampled
+    def refined(self, rtol: float | None = None, state_rtol: float = math.inf,
+                enough: float = USUALLY_ENOUGH) -> SampledModel:
+        """Return the small model, refined to these relative errors of the outputs and of the states.
+
+        Without `rtol`, the outputs stay as accurate as they are. If the errors cannot be reached, the best model is
+        returned; `enough` says which error of the outputs is then not worth further effort.
+        """
+        progress = self._progress
+        if rtol is None and progress.requests:
+            rtol, enough = progress.requests[-1].rtol, progress.requests[-1].enough
+        rtol = float(np.clip(FIRST_RTOL if rtol is None else rtol, _FINEST, _COARSEST))
+        accuracy = Accuracy(rtol, max(rtol, enough), state_rtol, self._transposed and state_rtol < math.inf)
+
+        builder, requests = progress.builder or self._workshop.unrefined, progress.requests
+        if not (builder.meets(accuracy) or (requests and requests[-1].covers(accuracy))):
+            requests = (*requests, accuracy)
+            builder = self._workshop.refined(requests, builder)
+        if builder.rtol > _USELESS and not builder.pencil.vanishes:
+            raise ValueError(f'{cause(builder)} {remedy(builder)}'.strip())
+        if progress.sampled is None or progress.sampled.matrices is not builder.model:
+            progress.sampled = self._workshop.sample(builder)
+            self._workshop.offer(requests, builder)
+        progress.requests, progress.builder = requests, builder
+        return progress.sampled.T if self._transposed else progress.sampled
+
+    def for_rtol(self, rtol: float) -> SampledModel:
+        """Return the small model, refined so that a relative error of this size can be measured on it."""
+        aim = min(rtol / MARGIN, _COARSE + rtol / MARGIN / _COARSE_MARGIN)
+        return self.refined(aim, enough=min(rtol * SURROGATE_SHARE, _USELESS))
 
     def resolving(self, error: float) -> SampledModel:
         """Return the small model, refined so that an absolute error of this size can be measured on it."""
-        response = self.refined().response
-        rule = response.rule()
-        return self.refined(error / MARGIN / (rule.norm(response.samples(rule)) or 1))
+        response = (self.refined() if self.built else self.for_rtol(1)).response
+        return self.for_rtol(error / (response.dynamic_norm or 1))
 
     def settle(self, reduce: Callable[[SampledModel], Result], rtol: float = FIRST_RTOL) -> Result:
         """Repeat `reduce` on finer models, until the surrogate resolves the `error` of its result."""
@@ -123,19 +162,43 @@ class Surrogate:
     @property
     def built(self) -> bool:
         """Whether a small model is at hand."""
-        return self._shared.sampled is not None
+        return self._progress.sampled is not None
+
+    @property
+    def is_small(self) -> bool:
+        """Whether the full model is so small that any question about it is cheap."""
+        return can_be_dense(self.pencil)
 
     @property
     def exact(self) -> bool:
         """Whether the surrogate is the model itself."""
-        return is_own_surrogate(self.pencil)
+        return self.is_small and self._workshop.unrefined.is_exact
 
     @property
     def error(self) -> float:
         """The estimated absolute error of the latest small model, never below its rounding."""
-        assert self._shared.sampled is not None
-        response = self._shared.sampled.response
-        return max(0. if response.vanishes else self._builder.error, SAMPLE_ROUNDING * response.norm)
+        assert self._progress.sampled is not None
+        response = self._progress.sampled.response
+        own = 0. if response.vanishes else self._builder.rtol * response.dynamic_norm
+        return max(own, SAMPLE_ROUNDING * response.norm)
+
+    @property
+    def state_rtol(self) -> float:
+        """The estimated relative error of its states, if they were asked for."""
+        return self._builder.state_rtol
+
+    @property
+    def is_too_coarse(self) -> bool:
+        """Whether the latest request was missed because the band is too rich, and not because of rounding."""
+        return self._builder.obstacle is Obstacle.RICHNESS
+
+    def cause_of_error(self) -> str:
+        """Say what limits the accuracy."""
+        return cause(self._builder)
+
+    def remedy(self) -> str:
+        """Say which requests can be met."""
+        return remedy(self._builder)
 
     @property
     def work(self) -> float:
@@ -148,21 +211,21 @@ class Surrogate:
         return self._builder.pencil.T if self._transposed else self._builder.pencil
 
     def expand(self, coefficients: np.ndarray) -> VectorArray:
-        """Map states of the latest small model, or of an earlier one, to the working coordinates."""
+        """Map states of the latest small model to the working coordinates."""
         if coefficients.size == 0:
             return self.working.B.zeros(coefficients.shape[1])
-        return self._builder.expand(coefficients)
+        return self._builder.expand(coefficients, adjoint=self._transposed)
 
     def lift(self, coefficients: np.ndarray) -> VectorArray:
-        """Map states of the small model to the full model's solution space."""
+        """Map states of the latest small model to the full model's solution space."""
         return self.working.to_model(self.expand(coefficients))
 
     def unstable_poles(self) -> np.ndarray:
-        """Return the unstable poles that are known: all of a small model, the converged ones of a large model."""
+        """Return poles of the full model that are certainly unstable. For a small model, there is one if any exists."""
         self.refined()
         return self._builder.unstable_poles()
 
     @property
     def _builder(self) -> Builder:
-        assert self._shared.builder is not None
-        return self._shared.builder
+        assert self._progress.builder is not None
+        return self._progress.builder

@@ -1,0 +1,47 @@
+"""Say why a surrogate is not more accurate, and what would work instead."""
+
+import math
+
+from pymor_flcure.algorithms.surrogate.builder import Builder, Obstacle
+from pymor_flcure.algorithms.surrogate.direct import NOISE_SPREAD
+from pymor_flcure.linalg import SAMPLE_ROUNDING
+from pymor_flcure.settings import basis_limit
+
+# A tolerance this many times the surrogate's error leaves the ROM its share, and room for the scatter of the estimate.
+_WORKABLE = 2.5
+
+
+def cause(builder: Builder) -> str:
+    """Return a sentence on what limits the builder's accuracy. Rounding is named only if direct solves show it."""
+    rtol = max(builder.rtol, SAMPLE_ROUNDING)
+    has_a_digit = _WORKABLE * rtol < 1
+    if builder.obstacle is Obstacle.ROUNDING or rtol <= NOISE_SPREAD * SAMPLE_ROUNDING:
+        subject = 'Rounding in this model' if builder.pencil.solver.is_own else "Rounding, or the solver's tolerance,"
+        effect = f'hides errors below about {rtol:.0e} of the norm' if has_a_digit else 'leaves no correct digit'
+        return f'{subject} {effect}.'
+    if builder.obstacle is Obstacle.RICHNESS:
+        effect = f'gets no closer than {rtol:.1e} of the norm' if has_a_digit else 'cannot follow the response'
+        return (f'The band is too rich: within the limit of {basis_limit(builder.pencil.order)} basis vectors, a '
+                f'surrogate {effect}.')
+    return f"The surrogate's own error is about {rtol:.0e} of the norm."
+
+
+def remedy(builder: Builder) -> str:
+    """Return a sentence on what the builder has shown to be within reach, if anything."""
+    workable = _rounded_up(_WORKABLE * max(builder.rtol, SAMPLE_ROUNDING))
+    remedies = [f'ask for rtol={workable:g} or more'] if workable < 1 else []
+    if builder.obstacle is Obstacle.RICHNESS:
+        if builder.resolved_part is not None:
+            lo, hi = builder.resolved_part
+            remedies.append(f'split the band into parts like ({lo:.5g}, {hi:.5g}) rad/s, which was resolved')
+        remedies.append('raise max_vectors and max_bytes in the pyMOR defaults of '
+                        'pymor_flcure.algorithms.projection.basis_limit')
+    return f'You can {", or ".join(remedies)}.' if remedies else ''
+
+
+def _rounded_up(value: float) -> float:
+    """Round up to one digit."""
+    if value >= 1:
+        return value
+    unit = 10.**math.floor(math.log10(value))
+    return float(f'{math.ceil(value / unit) * unit:.0e}')

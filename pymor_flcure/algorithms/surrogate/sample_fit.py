@@ -1,0 +1,131 @@
+"""Fit a rational function to samples, and judge it on samples that the fit has not seen.
+
+A least-squares fit, unlike an interpolant, passes smoothly through noise and through ripples that are too fine to
+resolve. Every third sample is held back, and the order that predicts those best is taken.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg as spla
+
+from pymor_flcure.algorithms.surrogate.barycentric import Denominator, aaa_denominators
+from pymor_flcure.algorithms.surrogate.sample_points import SamplePoints
+from pymor_flcure.linalg import EPS, column_norms, real_times
+
+_HELD_BACK = 3
+
+# The poles are common to all channels, so a few random mixes of those show them.
+_MIXES = 4
+
+# The order rises until the error is this far below the goal, since a weak resonance shows only faintly between samples.
+_DEPTH = 1e-3
+
+# A higher order must predict the held-back samples better by this factor, which is more than their scatter.
+_BETTER = 1.1
+
+# Poles that are sharper than the samples' spacing, or unstable, are believed if they improve it by this factor.
+_CONVINCING = 2
+
+# Flops of one fit with its poles, roughly, over order² and the number of samples.
+_FIT_FLOPS = 400.
+
+
+@dataclass(frozen=True)
+class RationalFit:
+    """The function `denominator.basis(s) @ coefficients`, whose error at each sample is `errors`."""
+
+    denominator: Denominator
+    coefficients: np.ndarray
+    errors: np.ndarray
+
+    @property
+    def poles(self) -> np.ndarray:
+        """The finite poles."""
+        return self.denominator.model.poles
+
+    def at(self, s: np.ndarray) -> np.ndarray:
+        """Return the values, with shape (points, channels)."""
+        return real_times(self.coefficients.T, self.denominator.basis(s).T).T
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The fit to use and its estimated error, the poles that the samples suggest, and the flops of finding all that."""
+
+    fit: RationalFit
+    error: float
+    poles: np.ndarray
+    work: float
+
+
+class SampleFitting:
+    """The fits to `values`, of shape (points, channels), with these quadrature weights."""
+
+    def __init__(self, points: SamplePoints, values: np.ndarray, weights: np.ndarray) -> None:
+        self._points, self._values, self._weights = points, values, weights
+        self._is_held_back = np.arange(len(values)) % _HELD_BACK == 1
+
+    def best(self, goal: float, max_order: int) -> Verdict:
+        """Return the fit of the lowest order that meets the goal, or else the best one."""
+        used = ~self._is_held_back
+        max_support = max(1, min(int(used.sum()), max_order - 1) // 2)
+        free: list[RationalFit] = []
+        for denominator in aaa_denominators(self._points.omega[used], np.sqrt(self._weights[used]), self._mixes[used],
+                                            self._points.scale, max_support):
+            free.append(self._fit(denominator))
+            if self._error(free[-1]) <= _DEPTH * goal:
+                break
+        work = _FIT_FLOPS * len(used) * sum(fit.denominator.order**2 for fit in free)
+
+        smooth = self._lowest([self._with_poles(fit, self._points.smoothed) for fit in free], goal)
+        best_free = min(free, key=self._error)
+        if self._error(smooth) <= _CONVINCING * self._error(best_free):
+            return Verdict(smooth, self._error(smooth), smooth.poles, work)
+        # A peak that no sample has seen is not put into the fit, but counts against it until one has.
+        checked = self._lowest([self._with_poles(fit, self._points.made_visible) for fit in free], goal)
+        error = self._error(checked)
+        if _CONVINCING * self._error(best_free) < error:
+            error = max(error, self._distance(checked, best_free))
+        return Verdict(checked, error, best_free.poles, work)
+
+    def _lowest(self, fits: list[RationalFit], goal: float) -> RationalFit:
+        good_enough = max(goal / 2, _BETTER * min(map(self._error, fits)))
+        return next(fit for fit in fits if self._error(fit) <= good_enough)
+
+    @cached_property
+    def _mixes(self) -> np.ndarray:
+        channels = self._values.shape[1]
+        if channels <= _MIXES:
+            return self._values
+        return self._values @ np.random.default_rng(0).normal(size=(channels, _MIXES))
+
+    def _fit(self, denominator: Denominator) -> RationalFit:
+        used = ~self._is_held_back
+        basis, root = denominator.basis(1j * self._points.omega), np.sqrt(self._weights[used])[:, None]
+        # The last function brings in a constant, which has no norm on an unbounded band.
+        count = denominator.order - (not self._points.band.bounded)
+        M, target = (np.vstack([Z.real, Z.imag]) for Z in (root * basis[used, :count], root * self._values[used]))
+        sizes = column_norms(M)
+        coefficients = np.zeros((denominator.order, target.shape[1]))
+        coefficients[:count] = spla.lstsq(M / sizes, target, EPS, lapack_driver='gelsy')[0] / sizes[:, None]
+        return RationalFit(denominator, coefficients, np.linalg.norm(basis @ coefficients - self._values, axis=1))
+
+    def _with_poles(self, fit: RationalFit, move: Callable[[np.ndarray], np.ndarray]) -> RationalFit:
+        moved = move(fit.poles)
+        changed = moved != fit.poles
+        return self._fit(fit.denominator.with_poles_moved(fit.poles[changed], moved[changed])) if changed.any() else fit
+
+    def _error(self, fit: RationalFit) -> float:
+        """Estimate the H2,Ω error. Held-back samples stand for their neighbours, unless those are worse still."""
+        squares = self._weights * fit.errors**2
+        error = np.sqrt(max(_HELD_BACK * squares[self._is_held_back].sum(), squares.sum()))
+        return float(error) if np.isfinite(error) else np.inf
+
+    def _distance(self, first: RationalFit, second: RationalFit) -> float:
+        rule = self._points.rule_for(np.append(first.poles, second.poles))
+        return rule.norm(first.at(rule.s) - second.at(rule.s))

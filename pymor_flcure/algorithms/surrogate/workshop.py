@@ -1,0 +1,74 @@
+"""Where the surrogates of one model on one band are built.
+
+A basis that was refined for a tight tolerance would give a later, looser call another ROM. So a builder is shared only
+between calls that make the same requests in the same order, and would have built it anyway.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from functools import cached_property
+
+from pymor_flcure.algorithms.sampling.sampled import SampledModel
+from pymor_flcure.algorithms.surrogate.builder import Accuracy, Builder
+from pymor_flcure.algorithms.surrogate.choice import choose_builder
+from pymor_flcure.band import Band
+from pymor_flcure.solvers.pencil import Pencil
+from pymor_flcure.threads import serial_blas
+
+Requests = tuple[Accuracy, ...]
+
+# Builders that are kept: those of a call that refines once, and one more.
+_KEPT = 3
+
+
+class Workshop:
+    """The full model with its factorisation, and the latest builders by the requests that led to them.
+
+    Attributes
+    ----------
+    finest
+        The requests, the builder and the samples of the most accurate surrogate so far.
+    """
+
+    def __init__(self, pencil: Pencil, band: Band) -> None:
+        self.pencil, self.band = pencil, band
+        self.finest: tuple[Requests, Builder, SampledModel] | None = None
+        self._builders: dict[Requests, Builder] = {}
+
+    @cached_property
+    def unrefined(self) -> Builder:
+        """The builder before any request."""
+        with self._threads():
+            return choose_builder(self.pencil, self.band)
+
+    def refined(self, requests: Requests, before: Builder) -> Builder:
+        """Return the builder after these requests, given the one before the last of them."""
+        builder = self._builders.pop(requests, None)
+        if builder is None:
+            builder = before.fork()
+            with self._threads():
+                builder.refine(requests[-1])
+        self._builders = dict([*self._builders.items(), (requests, builder)][-_KEPT:])
+        self.offer(requests, builder)
+        return builder
+
+    def offer(self, requests: Requests, builder: Builder) -> None:
+        """Keep this builder for measuring, if it is the most accurate."""
+        if self.finest is None or builder.rtol < self.finest[1].rtol:
+            self.finest = requests, builder, self.sample(builder)
+
+    def sample(self, builder: Builder) -> SampledModel:
+        """Return the builder's model with samples of its own. Shared ones would differ in rounding by their history."""
+        sampled = SampledModel.on_band(builder.model, self.band, self.pencil.D, builder.pencil.vanishes)
+        return sampled if builder.resonances is None else sampled.ending_in(builder.resonances)
+
+    def tidy(self) -> None:
+        """Free the factorisation, and all builders but the finest."""
+        self.pencil.solver.release()
+        self._builders = {}
+
+    @contextmanager
+    def _threads(self) -> Iterator[None]:
+        # SuperLU gains nothing from OpenBLAS threads, and their idle spinning takes the core of the adjoint solves.
+        with serial_blas() if self.pencil.solver.is_sparse else nullcontext():
+            yield

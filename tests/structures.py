@@ -1,0 +1,199 @@
+"""Random models with the structures that real ones have, each with an independent way to its response."""
+
+from typing import NamedTuple
+
+import numpy as np
+import oracle
+import scipy.linalg as spla
+import scipy.sparse as sps
+from generated import random_case
+from pymor.models.iosys import LTIModel, SecondOrderModel
+
+
+class Case(NamedTuple):
+    kind: str
+    fom: LTIModel | SecondOrderModel
+    exact: oracle.Transfer
+    band: list
+
+
+def companion_form(poles):
+    """Return the model with these poles, no zeros and a static gain of 1, as SciPy realises it."""
+    denominator, identity = np.poly(poles).real, np.eye(len(poles))
+    return LTIModel.from_matrices(spla.companion(denominator), identity[:, [0]], denominator[-1] * identity[[-1]])
+
+
+def lag_cascade(rates):
+    """Return first-order lags in series. `A` is triangular, so the poles are exactly `-rates`."""
+    identity = np.eye(len(rates))
+    return LTIModel.from_matrices(np.diag(rates[1:], -1) - np.diag(rates), rates[0] * identity[:, [0]], identity[[-1]])
+
+
+def pole_pairs(rng, count):
+    """Return stable complex pairs from 1 to 100 rad/s, with damping ratios from 0.05 to 0.7."""
+    size, damping = 10**rng.uniform(0, 2, count), rng.uniform(0.05, 0.7, count)
+    upper = size * (-damping + 1j * np.sqrt(1 - damping**2))
+    return np.append(upper, upper.conj())
+
+
+def beam_stiffness(elements, length=1.):
+    """Return the stiffness of a free Euler-Bernoulli beam, with a deflection and a rotation at each node."""
+    h = length / elements
+    local = np.outer([1, h, 1, h], [1, h, 1, h]) / h**3 * np.array(
+        [[12, 6, -12, 6], [6, 4, -6, 2], [-12, -6, 12, -6], [6, 2, -6, 4]])
+    dofs = 2 * np.arange(elements)[:, None] + np.arange(4)
+    return sps.csc_matrix((np.tile(local.ravel(), elements), (np.repeat(dofs, 4, 1).ravel(), np.tile(dofs, 4).ravel())))
+
+
+def _band(rng, lo, hi, from_zero=True):
+    """Return a band that meets the frequencies from `lo` to `hi`."""
+    start = lo * (hi / lo)**rng.uniform(-0.2, 0.8)
+    end = start * (1 + 10**rng.uniform(-1, 1.5))
+    choice = rng.random()
+    return [(0, end)] if from_zero and choice < 0.3 else [(start, end), (2 * end, 3 * end)][:1 + (choice > 0.9)]
+
+
+def _ports(rng, n, among=None):
+    """Return `B` and `C` that pick a few of `n` entries."""
+    among = np.arange(n) if among is None else among
+    B = np.eye(n)[:, rng.choice(among, rng.choice([1, 1, 2, 3]))]
+    return B, B.T if rng.random() < 0.5 else np.eye(n)[rng.choice(among, rng.choice([1, 1, 2]))]
+
+
+def _network(rng, nodes, extra_edges):
+    """Return the incidence matrix of a connected graph."""
+    edges = [(i, rng.integers(max(i - 3, 0), i)) for i in range(1, nodes)]
+    edges += [rng.choice(nodes, 2, replace=False) for _ in range(extra_edges)]
+    return np.column_stack([np.eye(nodes)[a] - np.eye(nodes)[b] for a, b in edges])
+
+
+def _springs(rng, n):
+    incidence = _network(rng, n, n // 3)
+    return incidence * 10**rng.uniform(0, 1.5, incidence.shape[1]) @ incidence.T
+
+
+def _first_order(M, D, K, B, C):
+    n = len(M)
+    return LTIModel.from_matrices(np.block([[0 * K, np.eye(n)], [-K, -D]]), np.vstack([0 * B, B]),
+                                  np.hstack([C, 0 * C]), E=spla.block_diag(np.eye(n), M))
+
+
+def circuit(rng, size):
+    """Nodal analysis of an RLC network in SI units, with nodes that have no capacitor."""
+    nodes = 2 + size // 2
+    incidence = _network(rng, nodes + 1, nodes // 2)[1:]
+    is_coil = rng.random(incidence.shape[1]) < 0.6
+    coils, resistors = incidence[:, is_coil], incidence[:, ~is_coil]
+    G = resistors * 10**rng.uniform(-2, 1, resistors.shape[1]) @ resistors.T + 1e-4 * np.eye(nodes)
+    A = np.block([[-G, -coils], [coils.T, -np.diag(10**rng.uniform(-2.5, -0.5, is_coil.sum()))]])
+    stores = 10**rng.uniform(-1, 1, len(A)) * np.append(rng.random(nodes) < 0.7, np.ones(is_coil.sum()))
+    B, C = _ports(rng, len(A), np.arange(nodes))
+    impedance, unit = 10**rng.uniform(0, 4), 10**rng.uniform(3, 10)
+    t = np.append(np.full(nodes, impedance**-0.5), np.full(is_coil.sum(), impedance**0.5))
+    fom = LTIModel.from_matrices(t[:, None] * A * t, t[:, None] * B, C * t, E=np.diag(t**2 * stores / unit))
+    return fom, oracle.Transfer(LTIModel.from_matrices(unit * A, unit * B, C, E=np.diag(stores))), _band(
+        rng, 0.1 * unit, 5 * unit)
+
+
+def algebraic_loop(rng, size):
+    """Transport with ideal controllers, each written as one huge gain between two algebraic equations."""
+    n, loops = size + 6, int(rng.integers(1, 4))
+    A = spla.block_diag(8 * np.eye(n, k=-1) - 20 * np.eye(n) + 10 * np.eye(n, k=1), -np.eye(2 * loops))
+    gains, held = np.ones(len(A)), rng.choice(np.arange(3, n), loops, replace=False)
+    for i, state in enumerate(held):
+        sensor, actuator = n + 2 * i, n + 2 * i + 1
+        gains[actuator] = 10**rng.uniform(4, 20)
+        A[sensor, state], A[actuator, sensor], A[state, actuator] = 1, gains[actuator], -1
+    E, B = np.diag(np.arange(len(A)) < n) * 1., np.eye(len(A))[:, [0, rng.integers(n)]]
+    # The same loops, closed by hand.
+    closed = A[:n, :n] - np.diag(np.bincount(held, gains[n + 1::2], n))
+    exact = oracle.Transfer(LTIModel.from_matrices(closed, B[:n], B[:n].T))
+    return LTIModel.from_matrices(A, B, B.T, E=E), exact, _band(rng, 1, 30)
+
+
+def lumped_masses(rng, size):
+    """A cantilever whose rotations, and some of whose nodes, have no mass."""
+    elements = 2 + size // 4
+    K = beam_stiffness(elements).toarray()[2:, 2:]
+    mass = np.zeros(2 * elements)
+    mass[::2] = np.append(rng.random(elements - 1) < 0.7, 1) / elements
+    D = 10**rng.uniform(-2, 0) * np.diag(mass) + rng.choice([0, 10**rng.uniform(-5, -3)]) * K
+    B, C = _ports(rng, len(K), np.flatnonzero(mass) if rng.random() < 0.7 else None)
+    weight, unit = 10**rng.uniform(-2, 5), 10**rng.uniform(-1, 3)
+    matrices = weight * np.diag(mass), weight * unit * D, weight * unit**2 * K
+    fom = SecondOrderModel.from_matrices(*map(sps.csc_matrix, matrices), weight * unit**2 * B, C)
+    return fom, oracle.Transfer(_first_order(np.diag(mass), unit * D, unit**2 * K, unit**2 * B, C)), _band(
+        rng, 3 * unit, 100 * unit)
+
+
+def constraints(rng, size):
+    """Masses on springs, some tied together by Lagrange multipliers, which gives index 3."""
+    n = 4 + size // 2
+    M, K = np.diag(10**rng.uniform(-0.5, 0.5, n)), _springs(rng, n) + 0.3 * np.eye(n)
+    D = 10**rng.uniform(-2, -0.5) * M + 10**rng.uniform(-4, -2) * K
+    pairs = rng.choice(n, (rng.integers(1, 3), 2), replace=False)
+    G = (np.eye(n)[pairs[:, 0]] - np.eye(n)[pairs[:, 1]]) * 10**rng.uniform(-4, 4)
+    B, C = _ports(rng, n)
+    zero = np.zeros_like(G)
+    A = np.block([[0 * K, np.eye(n), zero.T], [-K, -D, -G.T], [G, zero, zero @ zero.T]])
+    fom = LTIModel.from_matrices(A, np.pad(B, ((n, len(G)), (0, 0))), np.pad(C, ((0, 0), (0, n + len(G)))),
+                                 E=spla.block_diag(np.eye(n), M, zero @ zero.T))
+    N = spla.null_space(G)
+    return fom, oracle.Transfer(_first_order(N.T @ M @ N, N.T @ D @ N, N.T @ K @ N, N.T @ B, C @ N)), _band(rng, 0.5, 8)
+
+
+def free_body(rng, size):
+    """Masses on springs that nothing holds, so there is a double pole at 0."""
+    n = 2 + size // 2
+    M, K = np.diag(10**rng.uniform(-0.5, 0.5, n)), _springs(rng, n)
+    matrices = M, 10**rng.uniform(-3, -1) * K, K, *_ports(rng, n)
+    fom = SecondOrderModel.from_matrices(*matrices) if rng.random() < 0.5 else _first_order(*matrices)
+    return fom, oracle.Transfer(_first_order(*matrices)), _band(rng, 0.5, 8, from_zero=False)
+
+
+def companion(rng, size):
+    """A transfer function in one of the canonical forms."""
+    unit = 10**rng.uniform(-2, 2)
+    poles = unit * np.append(pole_pairs(rng, 1 + min(size, 30) // 2), -10**rng.uniform(0, 2, rng.integers(3)))
+    A, B, C, *_ = oracle.matrices(companion_form(poles))
+    fom = LTIModel.from_matrices(*((A, B, C) if rng.random() < 0.5 else (A.T, C.T, B.T)))
+    return fom, oracle.AllPole(poles), _band(rng, unit, 10 * unit)
+
+
+def cascade(rng, size):
+    """Lags in series."""
+    rates = 10**rng.uniform(0, rng.choice([0, 1, 3]), 2 + size)
+    return lag_cascade(rates), oracle.AllPole(-rates), _band(rng, 0.1 * rates.min(), rates.min())
+
+
+def _disguised(rng, fom):
+    """Return the model as it is, or with its states and equations shuffled or rescaled."""
+    if isinstance(fom, SecondOrderModel) and rng.random() < 0.6:
+        return fom, ''
+    A, B, C, D, E = oracle.dense_matrices(fom)
+    n, how = len(A), rng.choice(['', '', 'shuffled', 'rescaled', 'shuffled, rescaled'])
+    if 'shuffled' in how:
+        columns = rng.permutation(n)
+        rows = columns if rng.random() < 0.5 else rng.permutation(n)
+        A, B, C, E = A[rows][:, columns], B[rows], C[:, columns], E[rows][:, columns]
+    if 'rescaled' in how:
+        right = 10**rng.uniform(-5, 5, n)
+        left = (1 / right if rng.random() < 0.5 else 10**rng.uniform(-5, 5, n))[:, None]
+        A, B, C, E = left * A * right, left * B, C * right, left * E * right
+    store = sps.csc_matrix if rng.random() < 0.6 else np.asarray
+    return LTIModel.from_matrices(store(A), B, C, D, store(E)), how and f', {how}'
+
+
+STRUCTURES = [circuit, algebraic_loop, lumped_masses, constraints, free_body, companion, cascade]
+
+
+def structured_case(seed, largest=40):
+    """Return a case of one of the structures, or of none in particular. The kinds take turns."""
+    index = seed % (len(STRUCTURES) + 1)
+    if index == len(STRUCTURES):
+        fom, plain, band = random_case(seed, largest)
+        return Case('general', fom, oracle.Transfer(plain), band)
+    rng = np.random.default_rng(seed)
+    fom, exact, band = STRUCTURES[index](rng, int(rng.integers(largest)))
+    fom, how = _disguised(rng, fom)
+    return Case(STRUCTURES[index].__name__ + how, fom, exact, band)
