@@ -101,6 +101,31 @@ def relative_error(fom, rom, band, mu=None):
     return error(H, rom, band, mu, atol=1e-13 * size) / size
 
 
+def error_at_random(fom, rom, band, count):
+    """Estimate the error from one random frequency in each of `count` equal parts of the band."""
+    lo, hi = band
+    omega = lo + (hi - lo) * (np.arange(count) + np.random.default_rng(0).random(count)) / count
+    return np.linalg.norm(_transfer(fom, None)(omega) - Transfer(rom)(omega)) * np.sqrt((hi - lo) / count / np.pi)
+
+
+def isolated_modes(model, frequencies, count):
+    """Return the poles of a large model that are nearest to these frequencies, and the H2 norms of their terms."""
+    A, B, C, _, E = matrices(model)
+    found = {}
+    for omega in frequencies:
+        lu = spsla.splu((1j * omega * E - A).tocsc())
+        (theta, X), (left, Y) = (
+            spsla.eigs(spsla.LinearOperator(A.shape, apply, dtype=complex), k, v0=np.ones(len(B)), tol=1e-10)
+            for apply, k in ((lambda x, lu=lu: lu.solve(E @ x), count),
+                             (lambda y, lu=lu: lu.solve(E.T @ y, 'T'), count + 4)))
+        for value, x in zip(theta, X.T, strict=True):
+            pole, y = 1j * omega - 1 / value, Y[:, np.abs(left - value).argmin()]
+            residue = np.linalg.norm(C @ x) * np.linalg.norm(y @ B) / abs(y @ E @ x)
+            if all(abs(pole - known) > 1e-2 * abs(pole.real) for known in found):
+                found[pole] = residue / np.sqrt(-pole.real)
+    return np.array(list(found)), np.array(list(found.values()))
+
+
 def peak(fom, rom, band):
     omega = np.linspace(*band, 4001)
     return np.linalg.norm(Transfer(fom)(omega) - (0 if rom is None else Transfer(rom)(omega)), 2, axis=(1, 2)).max()

@@ -2,6 +2,9 @@
 
 import json
 import os
+import subprocess
+import sys
+import textwrap
 import warnings
 from contextlib import contextmanager
 from pathlib import Path
@@ -37,7 +40,7 @@ def published(name):
 def benchmark(name):
     if name == 'penzl':
         return penzl_example()
-    data = {key: M.astype(float) for key, M in published(name).items() if key in 'ABCE'}
+    data = {key.upper(): M.astype(float) for key, M in published(name).items() if key in 'ABCEbc' and len(key) == 1}
     return LTIModel.from_matrices(data['A'], data['B'], data.get('C', data['B'].T), E=data.get('E'))
 
 
@@ -65,6 +68,19 @@ def chain_model(masses=300, damping=0.02, grounded=True):
     B, C = np.zeros((2 * masses, 1)), np.zeros((1, 2 * masses))
     B[masses + 2], C[0, masses // 3] = 1, 1
     return LTIModel.from_matrices(A, B, C)
+
+
+def heat_rod(n, gain=1., growth=0., **options):
+    """Return a rod that is heated at one point and measured at another. Above a `growth` of 9.87, it is unstable."""
+    A = (n + 1)**2 * sps.diags([1., -2., 1.], [-1, 0, 1], (n, n)) + growth * sps.identity(n)
+    return LTIModel.from_matrices(A.tocsc(), gain * n * np.eye(n)[:, [n // 4]], np.eye(n)[[2 * n // 3]], **options)
+
+
+def printed_numbers(script, blas_threads):
+    """Run a script in a new interpreter, and return the numbers on its last line."""
+    output = subprocess.check_output([sys.executable, '-c', textwrap.dedent(script)], cwd=ROOT, text=True,
+                                     env={**os.environ, 'OPENBLAS_NUM_THREADS': str(blas_threads)})
+    return [float(word) for word in output.splitlines()[-1].split()]
 
 
 def transposed(model):

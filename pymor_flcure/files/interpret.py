@@ -1,5 +1,6 @@
 """Decide which variables of a file form the model. Where that takes a guess, say so or refuse."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -7,7 +8,8 @@ import scipy.sparse as sps
 from pymor.models.iosys import LTIModel, SecondOrderModel
 
 from pymor_flcure.diagnostics import warn
-from pymor_flcure.files.variables import OBJECT, Variable, check_size
+from pymor_flcure.files.triangles import completed, is_one_triangle
+from pymor_flcure.files.variables import OBJECT, SAMPLING_TIMES, Unreadable, Variable, check_size
 from pymor_flcure.solvers.matrices import Matrix, dense, real_and_finite
 
 Shaper = Callable[[Matrix], Matrix | None]  # gives the matrix in its proper shape, or None if it does not fit
@@ -18,6 +20,7 @@ def interpret(variables: list[Variable], name: str, max_bytes: float) -> LTIMode
     groups = [_Group([v for v in variables if v.group == group], max_bytes)
               for group in dict.fromkeys(v.group for v in variables)]
     complete = [group for group in groups if group.has('A', 'B') or group.has('M', 'K', 'B')]
+    complete = [group for group in complete if group.shapes('B')] or complete  # the others are only named alike
     if len(complete) > 1:
         places = ' and '.join(group.variables[0].group or 'the top level' for group in complete)
         raise ValueError(f'The file is ambiguous: it holds a model in each of {places}. Save one of them by itself.')
@@ -61,7 +64,11 @@ class _Group:
     def first_order(self, name: str) -> LTIModel:
         A, B = self._dynamics('A')
         n = A.shape[0]
-        E = self._pick('E', _square(n, sps.issparse(A)), f'{n} x {n} or a scalar')
+        self._set_aside_damping(n, B.shape[1])
+        E = self._pick('E', _square(n, sps.issparse(A)), f'a {n} x {n} matrix or a scalar')
+        if E is not None and is_one_triangle(E) and is_one_triangle(A):
+            warn('A and E are both triangular, and are taken as they are. If they are halves of symmetric matrices, '
+                 'save the whole.')
         if E is None and (n, n) in self.shapes('M') and n > 1:
             raise ValueError('The file is ambiguous: it holds A and M, but no E. If M is the mass matrix, name it E; '
                              'if not, leave it out.')
@@ -69,10 +76,22 @@ class _Group:
         C = self._default_output(B) if C is None else C
         return LTIModel.from_matrices(A, B, C, self._feedthrough(C.shape[0], B.shape[1]), E, name=name)
 
+    def _set_aside_damping(self, n: int, inputs: int) -> None:
+        """Ignore the damping of the `M` and `K` that a first-order model of order `n` was built from."""
+        for shape in self.shapes('M') & self.shapes('K'):
+            size = (*shape, 1)[0]
+            damping = [v for v in self.named('D') + self.named('E') if getattr(v.value, 'shape', None) == shape]
+            # Scalars are often mere constants, unless there are just the two states that they would make.
+            if damping and math.prod(shape) == size**2 and (1 < size <= n / 2 or 2 * size == n):
+                self.variables = [v for v in self.variables if v is not damping[0]]
+                if size == inputs and damping[0].value.max() != 0:
+                    warn(f'{damping[0].name} is taken as the damping that belongs to M and K, and is left out of the '
+                         'first-order model. If it is the feedthrough, leave M and K out of the file.')
+
     def second_order(self, name: str) -> SecondOrderModel:
         K, B = self._dynamics('K')
         n = K.shape[0]
-        square, wanted = _square(n, sps.issparse(K)), f'{n} x {n}'
+        square, wanted = _square(n, sps.issparse(K)), f'a {n} x {n} matrix'
         M = self._pick('M', square, wanted, required=True)
         damping = self._pick('E', _exactly(n, n), wanted)
         d_is_damping = damping is None and any(s == (n, n) or np.prod(s) == n == 1 for s in self.shapes('D'))
@@ -90,6 +109,7 @@ class _Group:
         if Cv is not None and Cv.shape != Cp.shape:
             raise ValueError('Cp and Cv must have the same shape, with a row for each output.')
         D = None if d_is_damping else self._feedthrough(Cp.shape[0], B.shape[1])
+        M, damping, K = completed('M', M), completed('The damping matrix', damping), completed('K', K)
         return SecondOrderModel.from_matrices(M, damping, K, B, Cp, Cv, D, name=name)
 
     def _dynamics(self, name: str) -> tuple[Matrix, Matrix]:
@@ -98,11 +118,12 @@ class _Group:
             sizes = {max(shape, default=1) if 1 in shape else (*shape, 1)[0] for shape in self.shapes('B')}
             return len(self.named(name)) == 1 or M.shape[0] in sizes
 
-        A = self._pick(name, lambda M: M if M.shape[0] == M.shape[1] and fits_B(M) else None, 'square', required=True)
+        A = self._pick(name, lambda M: M if M.shape[0] == M.shape[1] and fits_B(M) else None, 'a square matrix',
+                       required=True)
         n = A.shape[0]
-        B = self._pick('B', _ports(n), f'of {n} rows, one for each state', required=True)
+        B = self._pick('B', _ports(n), f'a matrix with {n} rows, one for each state', required=True)
         check_size('B', B.shape, None, self.max_bytes)
-        for v in self.named('Ts'):
+        for v in (v for v in self.variables if v.name.upper() in SAMPLING_TIMES):
             if isinstance(v.value, np.ndarray) and v.value.size == 1 and v.value.any():
                 warn(f'The file has a sampling time {v.name}, but the model is taken as continuous. A discrete-time '
                      'model must be converted first.')
@@ -110,7 +131,7 @@ class _Group:
 
     def _outputs(self, name: str, n: int) -> Matrix | None:
         C = self._pick(name, lambda M: None if (B := _ports(n)(M.T)) is None else B.T,
-                       f'of {n} columns, one for each state')
+                       f'a matrix with {n} columns, one for each state')
         if C is not None:
             check_size(name, C.shape, None, self.max_bytes)
         return C
@@ -126,7 +147,7 @@ class _Group:
             return dense(M).reshape(p, m) if M.shape == (p, m) or (1 in (p, m) and M.shape == (m, p)) else None
 
         check_size('D', (p, m), None, self.max_bytes)
-        D = self._pick('D', shaper, f'{p} x {m}, empty or the scalar 0')
+        D = self._pick('D', shaper, f'a {p} x {m} matrix, empty or the scalar 0')
         return D if D is not None and D.any() else None
 
     def _pick(self, name: str, shaper: Shaper, wanted: str, required: bool = False) -> Matrix:
@@ -151,8 +172,10 @@ class _Group:
         unfit = [v for v in unfit if required or v.name[0].isupper() or False in cases]
         if not fitting and (unfit or required):
             value = unfit[0].value if unfit else 'empty'
+            if isinstance(value, Unreadable):
+                raise ValueError(f'{name} cannot be read: {value}.')
             actual = value if isinstance(value, str) else ' x '.join(map(str, value.shape or (1, 1)))
-            raise ValueError(f'{name} must be a matrix that is {wanted}, but it is {actual}. Correct the file.')
+            raise ValueError(f'{name} must be {wanted}, but it is {actual}. Correct the file.')
         if not fitting:
             return None
         v, matrix = fitting[0]

@@ -26,16 +26,19 @@ from pymor_flcure.files.variables import (
 
 _TYPES = {1: 'i1', 2: 'u1', 3: 'i2', 4: 'u2', 5: 'i4', 6: 'u4', 7: 'f4', 9: 'f8', 12: 'i8', 13: 'u8', 16: 'u1'}
 _MATRIX, _COMPRESSED = 14, 15
-_STRUCT, _OBJECT, _SPARSE, _NUMERIC, _OPAQUE = 2, 3, 5, range(6, 16), 17
+_CELL, _STRUCT, _OBJECT, _CHAR, _SPARSE, _NUMERIC, _OPAQUE = 1, 2, 3, 4, 5, range(6, 16), 17
 _COMPLEX, _LOGICAL = 0x800, 0x200
 _CHUNK = 1 << 20
+
+# No real file nests deeper, and a damaged one shall not exhaust the stack.
+_DEEPEST = 100
 
 
 class _Stream:
     """The bytes of one top-level element, inflated only as far as they are asked for."""
 
-    def __init__(self, file: BinaryIO, size: int, order: str, compressed: bool) -> None:
-        self._file, self._left, self.order = file, size, order
+    def __init__(self, file: BinaryIO, size: int, order: str, compressed: bool, by_octave: bool) -> None:
+        self._file, self._left, self.order, self.by_octave = file, size, order, by_octave
         self._inflater = zlib.decompressobj() if compressed else None
         self.position = 0
 
@@ -91,20 +94,22 @@ def read_mat5(path: Path, max_bytes: float) -> Iterator[Variable]:
     """Yield the variables that can belong to a model."""
     total = path.stat().st_size
     with path.open('rb') as file:
-        order = {b'IM': '<', b'MI': '>'}.get(file.read(128)[126:])
+        header = file.read(128)
+        order, by_octave = {b'IM': '<', b'MI': '>'}.get(header[126:]), b'Octave' in header
         if order is None:
             raise damaged('its header is incomplete')
         while (start := file.tell()) < total:
             code, size = struct.unpack(order + 'II', file.read(8).ljust(8, b'\xff'))
-            if start + 8 + size > total or code not in (_MATRIX, _COMPRESSED):
+            is_measured = by_octave and code == _MATRIX
+            if (start + 8 + size > total and not is_measured) or code not in (_MATRIX, _COMPRESSED):
                 raise damaged(f'the variable at byte {start} is incomplete')
             file.seek(start + 8 * (code == _COMPRESSED))
             try:
-                stream = _Stream(file, size + 8 * (code == _MATRIX), order, code == _COMPRESSED)
+                stream = _Stream(file, size + 8 * (code == _MATRIX), order, code == _COMPRESSED, by_octave)
                 yield from _array(stream, (), max_bytes)
             except zlib.error as error:
                 raise damaged(str(error)) from None
-            file.seek(start + 8 + size)
+            file.seek(start + (stream.position if is_measured else 8 + size))
 
 
 def _array(stream: _Stream, path: tuple[str, ...], max_bytes: float) -> Iterator[Variable]:
@@ -123,25 +128,52 @@ def _array(stream: _Stream, path: tuple[str, ...], max_bytes: float) -> Iterator
     own_name = stream.text()
     path = path or (own_name,)
     group, name = '.'.join(path[:-1]), path[-1]
+    is_unread = False
     if kind in (_OBJECT, _OPAQUE):
         names = [stream.text() for _ in range(2 if kind == _OPAQUE else 1)]
         yield Variable(group, name, f'{OBJECT} of class {names[-1]}')
     elif kind == _STRUCT and math.prod(shape) == 1 and len(path) <= MAX_DEPTH:
-        width, fields = int(stream.integers(1).sum()), stream.numbers(_CHUNK).tobytes()
-        for i in range(0, len(fields), max(width, 1)):
-            yield from _array(stream, (*path, fields[i:i + width].split(b'\0')[0].decode('latin1')), max_bytes)
-    elif kind == _STRUCT:
-        yield Variable(group, name, 'a struct array')
+        for field in _field_names(stream):
+            yield from _array(stream, (*path, field), max_bytes)
     elif is_wanted(name) and (kind == _SPARSE or kind in _NUMERIC):
         yield Variable(group, name, _matrix(stream, name, shape, flags, max_bytes))
-    elif is_wanted(name):
-        yield Variable(group, name, {1: 'a cell array', 4: 'text'}.get(kind, 'no matrix'))
+    else:
+        is_unread = True
+        if kind == _STRUCT or is_wanted(name):
+            description = {_CELL: 'a cell array', _STRUCT: 'a struct array', _CHAR: 'text'}.get(kind, 'no matrix')
+            yield Variable(group, name, description)
+
+    # Octave overstates the length of a text of three or four characters, and so of all that contain one.
+    if stream.by_octave and kind in (_CELL, _STRUCT, _CHAR):
+        if is_unread:
+            _walk_over(stream, kind, shape, path, max_bytes)
+        end = min(end, stream.position)
     if stream.position > end:
         raise damaged(f'{name!r} is longer than declared')
-    if is_field or end - stream.position < 8:  # an unrelated top-level variable is passed over unread
+    # An unrelated top-level variable is passed over unread, where its declared length can be trusted.
+    if is_field or stream.by_octave or end - stream.position < 8:
         stream.read(end - stream.position, keep=False)
         if not is_field:
             stream.verify()
+
+
+def _field_names(stream: _Stream) -> list[str]:
+    width, fields = int(stream.integers(1).sum()), stream.numbers(_CHUNK).tobytes()
+    return [fields[i:i + width].split(b'\0')[0].decode('latin1') for i in range(0, len(fields), max(width, 1))]
+
+
+def _walk_over(stream: _Stream, kind: int, shape: list[int], path: tuple[str, ...], max_bytes: float) -> None:
+    """Find the true end of a text, a cell array or a struct array."""
+    if kind == _CHAR:
+        code, size = struct.unpack(stream.order + 'II', stream.read(8))
+        stream.read(0 if code >> 16 else size + -size % 8, keep=False)  # a short text is packed into its tag
+        return
+    if len(path) > _DEEPEST:
+        raise damaged('its variables are nested too deeply')
+    members = math.prod(shape) * (len(_field_names(stream)) if kind == _STRUCT else 1)
+    nameless = (*path, *[''] * max(1, MAX_DEPTH + 1 - len(path)))  # too deep for any struct to be searched
+    for _ in range(members):
+        list(_array(stream, nameless, max_bytes))
 
 
 def _matrix(stream: _Stream, name: str, shape: list[int], flags: np.ndarray, max_bytes: float) -> object:

@@ -56,6 +56,8 @@ def _matrix(node: Any, name: str, kind: str, max_bytes: float) -> object:
     if not kind.startswith(_NUMERIC):
         return {'char': 'text', 'cell': 'a cell array'}.get(kind, 'an HDF5 array that MATLAB did not write')
     if 'MATLAB_sparse' not in node.attrs:
+        if _dtype(node, name).hasobject:  # references, which is how a struct array holds its values
+            return 'a field of a struct array'
         return np.zeros((0, 0)) if np.any(node.attrs.get('MATLAB_empty', 0)) else _numbers(node, name, max_bytes).T
     shape = int(np.ravel(node.attrs['MATLAB_sparse'])[0]), node['jc'].size - 1
     check_size(name, shape, node['data'].size if 'data' in node else 0, max_bytes)
@@ -64,17 +66,21 @@ def _matrix(node: Any, name: str, kind: str, max_bytes: float) -> object:
     return compressed_columns(name, shape, values, rows.real, starts.real)
 
 
+def _dtype(dataset: Any, name: str) -> np.dtype:
+    try:
+        return dataset.dtype
+    except ValueError:
+        raise damaged(f'{name} has an unknown number format') from None
+
+
 def _numbers(dataset: Any, name: str, max_bytes: float) -> np.ndarray:
     check_size(name, dataset.shape[::-1], None, max_bytes)
     if dataset.external or dataset.is_virtual:
         raise ValueError(f'{name} is stored in another file. Save it in this one.')
-    try:
-        dtype = dataset.dtype
-    except ValueError:
-        raise damaged(f'{name} has an unknown number format') from None
+    dtype = _dtype(dataset, name)
     if dtype.names == ('real', 'imag'):
         values = dataset[()]
         return as_double(values['real']) + 1j * as_double(values['imag'])
     if dtype.kind not in 'biufc':
-        raise ValueError(f'{name} is no numeric matrix, as in a struct array. Save one model, as plain matrices.')
+        raise ValueError(f'{name} is no numeric matrix. Save the model as plain matrices.')
     return as_double(np.asarray(dataset[()]))

@@ -7,9 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sps
 
-NAMES = ('A', 'B', 'C', 'D', 'E', 'M', 'K', 'CP', 'CV', 'TS')
+SAMPLING_TIMES = ('TS', 'DT', 'SAMPLING_TIME', 'SAMPLETIME')  # in MATLAB, SciPy and python-control, pyMOR, Simulink
+NAMES = ('A', 'B', 'C', 'D', 'E', 'M', 'K', 'CP', 'CV', *SAMPLING_TIMES)
 MAX_DEPTH = 4  # of structs in structs
 OBJECT = 'a MATLAB object'
+
+
+class Unreadable(str):
+    """Says why a variable could not be read. That is an error only if the model needs it."""
 
 
 class Variable(NamedTuple):
@@ -54,7 +59,15 @@ def compressed_columns(name: str, shape: Sequence[int], values: np.ndarray, rows
     return sps.csc_matrix((as_double(values[:starts[-1]]), rows[:starts[-1]], starts), shape=tuple(shape))
 
 
+def zero_based(indices: np.ndarray, shape: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the checked rows and columns, from a table that counts them from 1."""
+    if not np.all((indices >= 1) & (indices <= shape) & (indices == np.floor(indices))):
+        raise ValueError(f'Sparse indices must be integers from 1 to {shape[0]} and to {shape[1]}. Save them 1-based.')
+    dtype = np.int32 if max(shape) < 2**31 else np.int64
+    return indices[:, 0].astype(dtype) - 1, indices[:, 1].astype(dtype) - 1
+
+
 def as_double(values: np.ndarray) -> np.ndarray:
     """Convert integer, logical or single-precision data."""
     with np.errstate(invalid='ignore', over='ignore'):  # what is not finite gets its own message later
-        return values.astype(complex if values.dtype.kind == 'c' else float)
+        return values.astype(complex if values.dtype.kind == 'c' else float, copy=not values.flags.writeable)

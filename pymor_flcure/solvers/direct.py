@@ -23,6 +23,9 @@ Solve = Callable[[np.ndarray, bool], np.ndarray]
 _BACKWARD_STABLE = 1e-14
 _ACCEPTABLE = 1e-11
 
+# Up to this order, each method gets its try at solving every single equation to rounding, as canonical forms need.
+_CHEAP_TO_FACTORIZE = 200
+
 # Each step of refinement gains at most sixteen digits, and states in bad units can span all of floating point.
 _MAX_REFINEMENTS = 20
 
@@ -74,6 +77,7 @@ class CheckedLU:
         self._tried = 0
         self._solve: Solve | None = None
         self._conditioned = False
+        self._is_strict = K.shape[0] <= _CHEAP_TO_FACTORIZE
         self.cost, self.concurrent = 1., False
         self._fall_back(None)
 
@@ -95,7 +99,8 @@ class CheckedLU:
         x, tolerance, last_size = solve(b, transposed), _BACKWARD_STABLE, np.inf
         for _ in range(_MAX_REFINEMENTS):
             residual = b - times(K, x)
-            solved = all(_is_solution(absK, *columns, tolerance) for columns in zip(x.T, b.T, residual.T, strict=True))
+            solved = all(self._is_solution(absK, *columns, tolerance)
+                         for columns in zip(x.T, b.T, residual.T, strict=True))
             if solved and self._is_conditioned(solve, x, residual, transposed):
                 return x
             correction = solve(residual, transposed)
@@ -104,6 +109,20 @@ class CheckedLU:
                 break
             x, tolerance, last_size = x + correction, _ACCEPTABLE, size
         return None
+
+    def _is_solution(self, absK: Matrix, x: np.ndarray, b: np.ndarray, residual: np.ndarray, tolerance: float) -> bool:
+        """Check the backward error: equation by equation, which holds in any units, or weighted by the solution.
+
+        The first cannot be had where some states are only rounding noise.
+        """
+        size, residual = np.abs(x), np.abs(residual)
+        terms = absK @ size + np.abs(b)
+        weights = size / max(size.max(), TINY)
+        if not weights @ terms < np.inf:
+            return False
+        if not self._is_strict and weights @ residual <= tolerance * (weights @ terms):
+            return True
+        return bool(np.all(residual <= tolerance * terms + TINY))
 
     def _is_conditioned(self, solve: Solve, x: np.ndarray, residual: np.ndarray, transposed: bool) -> bool:
         """Whether refinement keeps the leading digit. A singular matrix too can have a small backward error."""
@@ -118,17 +137,27 @@ class CheckedLU:
             if self._solve is not None and id(self._solve) != failed:
                 return self._solve  # the other thread has fallen back already
             self._solve = None
-            for method in list(self._methods())[self._tried:]:
-                try:
-                    self._count()
-                    self._solve = method()
-                except RuntimeError as error:
-                    if any(word in str(error).lower() for word in ('malloc', 'memory')):
-                        raise MemoryError('The sparse factorisation ran out of memory.') from error
-                self._tried += 1
-                if self._solve is not None:
-                    return self._solve
-            raise SingularShift
+            self._solve = self._next_factorization()
+            if self._solve is None and self._is_strict:
+                self._is_strict, self._tried = False, 0
+                self._solve = self._next_factorization()
+            if self._solve is None:
+                raise SingularShift
+            return self._solve
+
+    def _next_factorization(self) -> Solve | None:
+        for method in list(self._methods())[self._tried:]:
+            self._count()
+            try:
+                solve = method()
+            except RuntimeError as error:
+                if any(word in str(error).lower() for word in ('malloc', 'memory')):
+                    raise MemoryError('The sparse factorisation ran out of memory.') from error
+                solve = None
+            self._tried += 1
+            if solve is not None:
+                return solve
+        return None
 
     def _methods(self) -> Iterator[Callable[[], Solve]]:
         if not sps.issparse(self._K):
@@ -167,19 +196,6 @@ class CheckedLU:
         lu = ThreadOwned(lambda: spsla.splu(sps.csc_matrix(K), **options))
         self.cost, self.concurrent = _SUPERLU_COST * lu.value.nnz / K.shape[0], lu.value.nnz > _WORTH_A_THREAD
         return lambda b, transposed: lu.value.solve(b, 'T' if transposed else 'N')
-
-
-def _is_solution(absK: Matrix, x: np.ndarray, b: np.ndarray, residual: np.ndarray, tolerance: float) -> bool:
-    """Check the backward error: weighted by the solution, or else equation by equation.
-
-    The first ignores states that are only rounding noise. The second holds in any units of the equations.
-    """
-    size, residual = np.abs(x), np.abs(residual)
-    terms = absK @ size + np.abs(b)
-    weights = size / max(size.max(), TINY)
-    if not weights @ terms < np.inf:
-        return False
-    return bool(weights @ residual <= tolerance * (weights @ terms) or np.all(residual <= tolerance * terms))
 
 
 class MatrixFactorization:

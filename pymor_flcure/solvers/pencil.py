@@ -44,8 +44,8 @@ class Pencil:
         The columns of the input operator and the rows of the output operator, as |VectorArrays|.
     D
         The feedthrough, as a |NumPy array|.
-    vanishes
-        Whether :meth:`balanced` found that no input reaches an output.
+    vanishes, probed_at
+        Whether :meth:`balanced` found that no input reaches an output, and the last frequency that it solved at.
     """
 
     def __init__(self, model: LTIModel, mu: Mu) -> None:
@@ -54,6 +54,7 @@ class Pencil:
         self._matrices = None if A is None or E is None else (A, E)
         self._scaling: tuple[np.ndarray, np.ndarray] | None = None
         self._transposed = self.vanishes = False
+        self.probed_at: float | None = None
         self.has_identity_E = isinstance(model.E, IdentityOperator)
         user_solver = model.shifted_system_solver
         own = self._matrices is not None and user_solver is None
@@ -154,7 +155,7 @@ class Pencil:
             return self
         assert self._scaling is None and not self._transposed
         other = copy.copy(self)
-        scaling, other.vanishes = find_scaling(*self._matrices, frequencies, self._probe)
+        scaling, other.vanishes = find_scaling(*self._matrices, frequencies, other._probe)
         if scaling is None:
             return other
         left, right = other._scaling = scaling
@@ -173,6 +174,7 @@ class Pencil:
 
     def _probe(self, omega: float) -> tuple[np.ndarray, np.ndarray]:
         """Return the magnitudes of the states and of the adjoint states, for a mix of the ports that cannot cancel."""
+        self.probed_at = omega
         mix = np.random.default_rng(0).uniform(0.5, 1.5, max(len(self.B), len(self.C)))
         X, Y = self.solve_both(1j * omega, *(V.lincomb(mix[:len(V)]) for V in (self.B, self.C)))
         return np.abs(X.to_numpy()[:, 0]), np.abs(Y.to_numpy()[:, 0])

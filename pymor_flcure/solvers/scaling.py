@@ -69,7 +69,9 @@ def find_scaling(A: Matrix, E: Matrix, frequencies: Sequence[float], probe: Prob
                 return _powers_of_two(left / similarity, right * similarity), False
 
     if _overlap(x, y) < _DISJOINT:
-        return _powers_of_two(left, right), True
+        # The response is y^T (s E - A) x. If the equations are in another order than the states, that need not vanish.
+        driven = entry_sizes(A, E, frequencies[0]) @ (x * right)
+        return _powers_of_two(left, right), _overlap(driven * left, y) < _DISJOINT
     similarity = _balancing_similarity(x / x.max(), y / y.max())
     return _powers_of_two(left / similarity, right * similarity), False
 

@@ -3,11 +3,13 @@
 import numpy as np
 import oracle
 import pytest
+from matplotlib.figure import Figure
+from pymor.models.examples import heat_equation_1d_example
 from pymor.models.iosys import LTIModel
 from support import factorizations, random_model
 
-from pymor_flcure import FLCUREReductor, FLLTIModel, fl_h2_error, fl_h2_norm
-from pymor_flcure.models.examples import convection_diffusion_example
+from pymor_flcure import FLCUREReductor, FLLTIModel, FLWarning, fl_h2_error, fl_h2_norm, plot_response
+from pymor_flcure.models.examples import cantilever_example, convection_diffusion_example
 
 BAND = (2, 6)
 
@@ -43,3 +45,21 @@ def test_error_reuses_the_surrogate():
     for difference in (limited - rom, rom - limited, -limited + rom, (limited - rom).with_(name='error')):
         assert difference.h2_norm() == pytest.approx(expected, rel=1e-2)
     assert factorizations(fom, band) == before == 1
+
+
+@pytest.mark.parametrize('mu', [0.3, [0.3], {'diffusion': 0.3}])
+def test_plain_mu_beside_a_fixed_rom(mu):
+    fom = heat_equation_1d_example().to_lti()
+    rom = random_model(order=3, inputs=fom.dim_input, outputs=fom.dim_output)
+    fixed = LTIModel.from_matrices(*oracle.matrices(fom, fom.parameters.parse(0.3)))
+    expected = pytest.approx(oracle.error(fixed, rom, BAND, rtol=1e-9))
+    assert fl_h2_error(fom, rom, BAND, mu) == expected and fl_h2_error(rom, fom, BAND, mu) == expected
+    omega, gain = plot_response(fom, rom, BAND, mu=mu, ax=Figure().subplots()).lines[0].get_data()
+    assert gain[::100] == pytest.approx(np.linalg.norm(oracle.Transfer(fixed)(omega[::100]), axis=(1, 2)))
+    with pytest.raises(ValueError, match='mu'):
+        fl_h2_error(fom, rom, BAND)
+
+
+def test_uncertain_distance_is_not_called_a_norm():
+    with pytest.warns(FLWarning, match='distance between the models.*Rounding'):
+        fl_h2_error(cantilever_example(2000), cantilever_example(2000), (500, 5000))

@@ -3,8 +3,11 @@ import io
 import pickle
 import struct
 import sys
+import textwrap
 import tracemalloc
 import zipfile
+import zlib
+from contextlib import nullcontext
 
 import numpy as np
 import oracle
@@ -33,6 +36,31 @@ def write_mat(folder, variables, **options):
 
 def write_compressed(folder, variables):
     return write_mat(folder, variables, do_compression=True)
+
+
+def write_v4(folder, variables):
+    return write_mat(folder, {name: M if sps.issparse(M) else np.atleast_2d(M) for name, M in variables.items()},
+                     format='4')
+
+
+def write_octave(folder, variables):
+    def lines(name, value):
+        yield f'# name: {name}'
+        if isinstance(value, dict):
+            yield from ('# type: scalar struct', '# ndims: 2', ' 1 1', f'# length: {len(value)}')
+            yield from (line for item in value.items() for line in lines(*item))
+        elif np.isscalar(value):
+            yield from ('# type: scalar', repr(value))
+        else:
+            value = value.tocoo() if sps.issparse(value) else np.atleast_2d(value)
+            yield f'# type: sparse matrix\n# nnz: {value.nnz}' if sps.issparse(value) else '# type: matrix'
+            yield from (f'# rows: {value.shape[0]}', f'# columns: {value.shape[1]}')
+            rows = zip(value.row + 1, value.col + 1, value.data, strict=True) if sps.issparse(value) else value
+            yield from (' '.join(f'{x:.17g}' for x in row) for row in rows)
+
+    text = ['# Created by Octave', *(line for item in variables.items() for line in lines(*item))]
+    (path := folder / 'model.mat').write_text('\n'.join(text) + '\n')
+    return path
 
 
 def write_npz(folder, variables):
@@ -71,7 +99,7 @@ def write_hdf5(folder, variables):
     return path
 
 
-WRITERS = [write_mat, write_compressed, write_npz, write_market, write_hdf5]
+WRITERS = [write_mat, write_compressed, write_v4, write_octave, write_npz, write_market, write_hdf5]
 writers = pytest.mark.parametrize('write', WRITERS)
 
 
@@ -102,7 +130,7 @@ def test_vectors_scalars_and_missing_output(tmp_path, write):
         )
 
 
-@pytest.mark.parametrize('write', [write_mat, write_compressed, write_hdf5])
+@pytest.mark.parametrize('write', [write_mat, write_compressed, write_octave, write_hdf5])
 def test_structs_and_empty_matrices(tmp_path, write):
     system = {**MODEL, 'D': np.zeros((0, 0)), 'E': np.zeros((0, 0)), 'other': np.ones(3)}
     check(write(tmp_path, {'a': 1., 'results': {'sys': system}}), D=[[0, 0]], E=np.eye(3))
@@ -127,7 +155,8 @@ def test_logical_text_and_cells(tmp_path):
 
 
 @pytest.mark.parametrize('pattern, name', [('model.{}', 'model'), ('{}.mtx', '.'), ('{}.MTX.GZ', 'B.MTX.GZ'),
-                                           ('my.model_{}.mtx', 'my.model'), ('model.{}.gz', 'model')])
+                                           ('my.model_{}.mtx', 'my.model'), ('model.{}.gz', 'model'),
+                                           ('{}_301.mtx', 'A_301.mtx'), ('rail_{}12.mtx', '.')])
 @pytest.mark.parametrize('encode', [
     lambda text: text.replace('\n', '\r\n').encode('utf-8-sig'), lambda text: text.encode('utf-16'),
     lambda text: gzip.compress(text.replace('%\n', '% größe\n\n').encode('cp1252')),
@@ -184,7 +213,9 @@ def test_refusals(tmp_path, variables, message):
         load_model(write_mat(tmp_path, variables))
 
 
-@pytest.mark.parametrize('variables, message', [({**MODEL, 'Ts': 0.1}, 'sampling time'),
+@pytest.mark.parametrize('variables, message', [({**MODEL, 'Ts': 0.1}, 'sampling time Ts'),
+                                                ({**MODEL, 'dt': 0.01}, 'sampling time dt'),
+                                                ({**MODEL, 'A': np.tril(A), 'E': np.tril(A)}, 'triangular'),
                                                 ({'A': A, 'B': A[0], 'C': A[1], 'd': 0.1}, 'scalar d'),
                                                 ({name: SECOND[name] for name in 'MKBC'}, 'undamped')])
 def test_guesses_are_said(tmp_path, variables, message):
@@ -271,3 +302,129 @@ def test_changed_bytes_give_a_model_or_a_message(tmp_path, write):
         except ValueError as error:
             refused += str(error).startswith(str(path))
     assert refused
+
+
+@pytest.mark.parametrize('store', [np.asarray, sps.csc_matrix])
+@pytest.mark.parametrize('triangle', [np.triu, np.tril])
+def test_stiffness_stored_as_one_triangle(tmp_path, triangle, store):
+    K = np.array([[2., -1, 0], [-1, 2, -1], [0, -1, 1]])
+    with pytest.warns(FLWarning, match='K has one triangle'):
+        model = load_model(write_mat(tmp_path, {**SECOND, 'K': store(triangle(K))}))
+    assert np.array_equal(dense(model.K.matrix), K)
+    cascade = triangle(np.eye(3) + 5 * K * (1 - np.eye(3)))
+    with pytest.warns(FLWarning, match='triangular, and is taken as it is'):
+        assert np.array_equal(dense(load_model(write_mat(tmp_path, {**SECOND, 'K': store(cascade)})).K.matrix), cascade)
+
+
+@pytest.mark.parametrize('masses', [1, 3])
+def test_first_order_model_beside_its_second_order_matrices(tmp_path, masses):
+    M, D, K, B = (SECOND[name][:masses, :masses] for name in 'MDKB')
+    first = {'A': np.block([[0 * M, M], [-K, -D]]), 'B': np.vstack([0 * B, B]), 'C': np.vstack([B, 0 * B]).T,
+             'E': np.kron(np.eye(2), M)}
+    with pytest.warns(FLWarning, match='taken as the damping') if masses == 1 else nullcontext():
+        check(write_mat(tmp_path, {**first, 'M': M, 'D': D, 'K': K}), **first, D=[[0]])
+
+
+def test_unrelated_struct_array_in_version_7_3(tmp_path):
+    h5py = pytest.importorskip('h5py')
+    with h5py.File(path := write_hdf5(tmp_path, MODEL), 'r+') as file:
+        references = [[file.create_dataset(f'#refs#/{i}', data=[[i]]).ref] for i in range(2)]
+        file.create_group('runs').attrs['MATLAB_class'] = np.bytes_('struct')
+        for field in 'abk':
+            file['runs'].create_dataset(field, data=references, dtype=h5py.ref_dtype)
+    check(path)
+
+
+def test_what_else_octave_writes_as_text(tmp_path):
+    path = write_octave(tmp_path, {name: MODEL[name] for name in 'ABC'})
+    path.write_text(path.read_text() + textwrap.dedent("""
+        # name: note
+        # type: string
+        # elements: 1
+        # length: 13
+        two
+        # name: A
+
+        # name: results
+        # type: cell
+        # rows: 1
+        # columns: 1
+        # name: <cell-element>
+        # type: scalar struct
+        # ndims: 2
+         1 1
+        # length: 1
+        # name: B
+        # type: complex scalar
+        (1,2)
+
+        # name: E
+        # type: global diagonal matrix
+        # rows: 3
+        # columns: 3
+        1
+        2
+        3
+
+        # name: D
+        # type: int32 matrix
+        # ndims: 2
+         1 2
+          7
+          8
+        """))
+    check(path, D=[[7, 8]])
+
+
+@pytest.mark.parametrize('compressed', [False, True])
+@pytest.mark.parametrize('in_a_cell', [False, True])
+def test_octave_overstates_the_length_of_a_short_text(tmp_path, compressed, in_a_cell):
+    def array(kind, shape, name, *contents):
+        body = element(6, struct.pack('<II', kind, 0)) + element(5, struct.pack('<ii', *shape)) + element(1, name)
+        body += b''.join(contents)
+        return struct.pack('<II', 14, len(body) + 4 * body.count(b'xyz')) + body
+
+    label = array(4, (3, 1), b'', struct.pack('<HH4s', 16, 3, b'xyz'))
+    fields = {'label': array(1, (1, 1), b'', label) if in_a_cell else label,
+              **{name: array(6, M.shape, b'', element(9, dense(M).tobytes('F'))) for name, M in MODEL.items()}}
+    names = b''.join(name.encode().ljust(8, b'\0') for name in fields)
+    variable = array(2, (1, 1), b'sys', element(5, struct.pack('<i', 8)), element(1, names), *fields.values())
+    if compressed:
+        variable = struct.pack('<II', 15, len(zlib.compress(variable))) + zlib.compress(variable)
+    (path := tmp_path / 'model.mat').write_bytes(b'MATLAB 5.0 MAT-file, written by Octave'.ljust(124) + b'\0\1IM'
+                                                 + variable + array(6, (1, 1), b'x', element(9, bytes(8))))
+    check(path)
+
+
+@pytest.mark.parametrize('entry, value', [
+    ('1 1 1.5D+03', 1500), ('1.0 1.0 -2.5e-1', -0.25), ('  1\t1   +.5  ', 0.5), ('1 1 5.', 5), ('1 1 7 % note', 7),
+    ('1 1 1,5', None), ('1 1 1.5-100', None), ('1 1 1.5.2', None), ('1 1 1e', None), ('1 1 1e+', None),
+    ('1 1 1e2e2', None), ('1 1 1e2.5', None), ('1 1 1 234.5', None), ('1 1.5 3', None), ('1 1', None),
+    ('1 1 0x10', None), ('1 1 --1', None), ('0 1 1', None), ('1 1 1\n1 1 1', None)])
+def test_matrix_market_numbers_are_read_right_or_refused(tmp_path, entry, value):
+    write_market(tmp_path, {name: MODEL[name] for name in 'AB'})
+    (tmp_path / 'model.C').write_text(f'%%MatrixMarket matrix coordinate real general\n1 3 2\n{entry}\n1 3 2\n')
+    with pytest.raises(ValueError, match='In model.C') if value is None else nullcontext():
+        check(tmp_path, C=[[value, 0, 2]], D=[[0, 0]], E=np.eye(3))
+
+
+@pytest.mark.parametrize('symmetry', ['general', 'symmetric', 'skew-symmetric'])
+@pytest.mark.parametrize('store', [np.asarray, sps.coo_matrix])
+def test_matrix_market_takes_little_memory(tmp_path, store, symmetry):
+    noise = np.random.default_rng(0).random((500, 500))
+    large = {'general': noise, 'symmetric': noise + noise.T, 'skew-symmetric': noise - noise.T}[symmetry]
+    write_market(tmp_path, {'B': np.ones((500, 1)), 'C': np.ones((1, 500))}, '{}.mtx')
+    spio.mmwrite(tmp_path / 'A.mtx', store(large), symmetry=symmetry, precision=17)
+    assert np.array_equal(dense(load_model(tmp_path).A.matrix), large)
+    tracemalloc.start()
+    load_model(tmp_path)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak <= 2.5 * (8 if store is np.asarray else 16) * large.size
+
+
+def test_file_without_a_banner_is_named(tmp_path):
+    write_market(tmp_path, MODEL)
+    (tmp_path / 'model.A').write_text('3 3 1\n1 1 1\n')
+    with pytest.raises(ValueError, match='A cannot be read: the first line of model.A is not like'):
+        load_model(tmp_path)

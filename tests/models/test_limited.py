@@ -1,13 +1,17 @@
 """The band-limited model."""
 
+import operator
+
+import numpy as np
 import oracle
 import pytest
-from pymor.models.examples import heat_equation_1d_example
+from pymor.models.examples import heat_equation_1d_example, msd_example
 from pymor.models.iosys import LTIModel
+from pymor.models.transfer_function import TransferFunction
 from pymor.reductors.bt import BTReductor
-from support import maybe_unstable, random_model
+from support import chain_model, maybe_unstable, random_model
 
-from pymor_flcure import FLBTReductor, FLLTIModel, fl_h2_error
+from pymor_flcure import FLBTReductor, FLLTIModel, FLWarning, fl_h2_error
 
 BAND = (2, 6)
 
@@ -56,3 +60,35 @@ def test_mismatches_are_refused():
         fl_h2_error(fom, random_model(inputs=1), BAND)
     with pytest.raises(ValueError, match='typ'):
         FLLTIModel.from_model(fom, BAND).gramian('c_lrcf')
+
+
+def test_stock_bt_warns_that_its_tol_does_not_hold():
+    fom, band = chain_model(20, 0.05), (1, 1.01)
+    with pytest.warns(FLWarning, match='FLBTReductor') as caught:
+        BTReductor(FLLTIModel.from_model(fom, band)).reduce(tol=1e-6)
+    assert caught[0].filename == __file__
+    with maybe_unstable():
+        assert oracle.peak(fom, FLBTReductor(fom, band).reduce(tol=1e-6), band) <= 1e-6
+
+
+@pytest.mark.parametrize('operation', [operator.add, operator.sub, operator.mul])
+def test_port_hamiltonian_model_on_the_left(operation):
+    left, right = msd_example(6, 1), random_model(inputs=1, outputs=1)
+    limited = FLLTIModel.from_model(right, BAND)
+    with pytest.warns(FLWarning, match='has no band'):
+        operation(left, limited)
+    expected = oracle.norm(operation(left, right), BAND)
+    assert operation(FLLTIModel.from_model(left, BAND), limited).h2_norm() == pytest.approx(expected)
+    assert operation(limited, left).h2_norm() == pytest.approx(expected)
+
+
+def test_transfer_function_keeps_the_band():
+    fom, other = random_model(order=6, inputs=1, outputs=1), random_model(1, order=3, inputs=1, outputs=1)
+    function = FLLTIModel.from_model(fom, BAND).transfer_function
+    assert function.h2_norm() == pytest.approx(oracle.norm(fom, BAND), rel=1e-9)
+    assert function.h2_norm(return_norm_only=False)[0] == pytest.approx(oracle.norm(fom, BAND))
+    assert function.eval_tf(3j) == pytest.approx(oracle.Transfer(fom)([3.])[0])
+    for difference in (function - other.transfer_function, other.transfer_function - function, -function + other):
+        assert difference.h2_norm() == pytest.approx(oracle.error(fom, other, BAND, rtol=1e-9))
+    with pytest.warns(FLWarning, match='has no band'):
+        TransferFunction(1, 1, lambda s: np.ones((1, 1)) / (s + 1)) - function

@@ -4,6 +4,8 @@ import warnings
 
 import numpy as np
 import oracle
+import pytest
+from campaign import run_case
 from generated import random_case
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -50,3 +52,9 @@ def test_any_shifts_give_the_reported_error(seed, surrogate, version, method, pa
     sigma = np.array([s for a, b in parts for s in ([a + 1j * b, a - 1j * b] if b else [a])])
     true, reported, _ = run(seed, surrogate, version, selection=sigma, method=method)
     assert abs(true - reported) <= 0.02 * true + 1e-8
+
+
+@pytest.mark.parametrize('seed', range(96))
+def test_structures_of_real_models(seed):
+    outcome = run_case(seed)
+    assert outcome.failure is None, outcome.description

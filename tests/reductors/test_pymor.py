@@ -6,12 +6,23 @@ import oracle
 import pytest
 from pymor.algorithms.error import plot_reduction_error_analysis, reduction_error_analysis
 from pymor.algorithms.timestepping import ImplicitMidpointTimeStepper
+from pymor.bindings.scipy import ScipyBicgStabSolver, ScipyBicgStabSpILUSolver, ScipyLGMRESSolver
 from pymor.models.examples import heat_equation_1d_example
+from pymor.models.iosys import SecondOrderModel
 from pymor.operators.constructions import LincombOperator
+from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.parameters.base import Mu
-from support import REDUCTORS, maybe_unstable, random_model
+from pymor.parameters.functionals import ProjectionParameterFunctional
+from support import REDUCTORS, heat_rod, maybe_unstable, random_model
 
-from pymor_flcure import FLCUREReductor, FLParametricReductor, FLPORKReductor, FLWarning, fl_h2_custom_error
+from pymor_flcure import (
+    FLBTReductor,
+    FLCUREReductor,
+    FLParametricReductor,
+    FLPORKReductor,
+    FLWarning,
+    fl_h2_custom_error,
+)
 from pymor_flcure.models.examples import convection_diffusion_example, parametric_convection_diffusion_example
 
 BAND = (0, 100)
@@ -115,3 +126,52 @@ def test_two_parameters():
 def test_bad_parametric_arguments(training, arguments, word):
     with pytest.raises((ValueError, TypeError), match=word):
         FLParametricReductor(heat_equation_1d_example().to_lti(), BAND).reduce(training, **arguments)
+
+
+@pytest.mark.parametrize('first_order', [False, True])
+@pytest.mark.parametrize('band, rtol', [((0, 0.5), 1e-2), ((0.8, 1.2), 1e-4)])
+def test_parametric_structure_is_stable_everywhere(band, rtol, first_order):
+    n = 30
+    M, K, B, C = map(NumpyMatrixOperator, (np.eye(n), 2 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1),
+                                           np.eye(n)[:, [0]], np.eye(n)[[-1]]))
+    fom = SecondOrderModel(M, ProjectionParameterFunctional('damping') * M,
+                           ProjectionParameterFunctional('stiffness') * K, B, C)
+    training = fom.parameters.space({'stiffness': (1, 2), 'damping': (0.05, 0.2)}).sample_uniformly(2)
+    reductor = FLParametricReductor(fom.to_lti() if first_order else fom, band)
+    rom = reductor.reduce(training, rtol=rtol)
+    assert rom.order < 2 * n and all(oracle.relative_error(fom, rom, band, mu) <= rtol for mu in training)
+    roms = [rom, *(reductor.reduce(dims=order) for order in (2, 5, 8))]
+    assert all(oracle.is_stable(model, fom.parameters.parse(mu)) for model in roms for mu in ([1e-3, 9], [5, 0.1]))
+    assert reductor.reconstruct(rom.solution_space.ones()) in fom.to_lti().solution_space
+
+
+@pytest.mark.parametrize('gain', [1e-8, 1, 1e8])
+@pytest.mark.parametrize('solver', [ScipyLGMRESSolver(), ScipyBicgStabSolver(tol=1e-8), ScipyBicgStabSpILUSolver()],
+                         ids=lambda solver: type(solver).__name__)
+def test_stock_iterative_solvers(solver, gain):
+    rom = FLCUREReductor(heat_rod(30, gain, shifted_system_solver=solver), BAND).reduce(rtol=1e-4)
+    assert oracle.relative_error(heat_rod(30, gain), rom, BAND) <= 1e-4
+
+
+@pytest.mark.parametrize('cls, call, hint', [
+    (FLCUREReductor, lambda reductor: reductor.reduce(tol=1e-4), 'rtol or atol'),
+    (FLCUREReductor, lambda reductor: reductor.reduce(10, 1e-4), 'by keyword: rtol, atol'),
+    (FLCUREReductor, lambda reductor: reductor.reduce(10, projection='sr'), 'leave it out'),
+    (FLCUREReductor, lambda reductor: reductor.error_bounds(), 'history'),
+    (FLPORKReductor, lambda reductor: reductor.reduce(r=10), 'first argument'),
+    (FLPORKReductor, lambda reductor: reductor.reduce(rtol=1e-4), 'FLCUREReductor'),
+])
+def test_what_a_user_of_bt_types(cls, call, hint):
+    with pytest.raises((TypeError, AttributeError), match=hint):
+        call(cls(heat_rod(20), BAND))
+
+
+@pytest.mark.parametrize('n', [40, 500])
+def test_unstable_model_gets_advice_that_works(n):
+    fom = heat_rod(n, growth=15)
+    with pytest.warns(FLWarning) as caught:
+        FLCUREReductor(fom, BAND).reduce(rtol=1e-4)
+    unstable, missed = (str(warning.message) for warning in caught)
+    assert 'pole at 5.1' in unstable and 'FLBTReductor' in missed and 'ounding' not in missed
+    with pytest.warns(FLWarning, match='unstable'):
+        assert oracle.relative_error(fom, FLBTReductor(fom, BAND).reduce(rtol=1e-4), BAND) <= 1e-4

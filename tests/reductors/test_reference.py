@@ -100,3 +100,24 @@ def test_quadrature_keeps_the_digits_that_the_recursion_loses():
         rom = reductor.reduce(selection=sigma, method='sylvester')
     assert 20 <= rom.order <= 24 and not reductor.converged
     assert reductor.history[9].relative_error == pytest.approx(1.90e-7, rel=0.01)
+
+
+@pytest.mark.parametrize('name, band, norm', [('bips98_606', (1, 15), 181.6319), ('peec', (1, 10), 0.01243004),
+                                              ('g600', (0.1, 0.2), 0.0333113996)])
+def test_models_that_are_hard_to_project(name, band, norm):
+    fom = benchmark(name)
+    rom = FLCUREReductor(fom, band).reduce(rtol=1e-4)
+    assert fl_h2_norm(fom, band) == pytest.approx(norm, rel=1e-6) and oracle.is_stable(rom)
+    assert oracle.norm(rom, band, rtol=1e-6) == pytest.approx(norm, rel=1e-4)
+    assert oracle.error_at_random(fom, rom, band, 300) <= 1e-4 * norm
+
+
+def test_circuit_with_a_forest_of_sharp_resonances():
+    fom, band = benchmark('mna5'), (100, 1000)
+    rom = FLCUREReductor(fom, band).reduce(rtol=3e-2)
+    assert oracle.is_stable(rom)
+    # Between 200 and 211 rad/s, peaks too narrow for any sample hold 5.5 % of the norm. The ROM must have most of that.
+    poles, shares = oracle.isolated_modes(fom, [200.5, 201.2, 203, 206.5, 209.5], 30)
+    is_missed = np.abs(poles[:, None] - rom.poles()).min(axis=1) > 0.1 * np.abs(poles.real)
+    assert np.linalg.norm(shares) > 0.05 * 34.5
+    assert np.hypot(np.linalg.norm(shares[is_missed]), oracle.error_at_random(fom, rom, band, 300)) <= 3e-2 * 34.5

@@ -102,7 +102,8 @@ class Stepwise:
 
     def _can_gain(self) -> bool:
         state = self._state
-        return state.surrogate.can_improve_on(state.error) and state.order < 2 * state.target.order + _EXTRA_STATES
+        is_worthwhile = state.surrogate.can_improve_on(state.error) or state.surrogate.error < 2 * self.aim.error
+        return is_worthwhile and state.order < 2 * state.target.order + _EXTRA_STATES
 
     def _within_the_order(self, offer: list[Shift]) -> list[Shift]:
         room, shifts = self._room, []

@@ -39,12 +39,12 @@ def choose_builder(pencil: Pencil, band: Band) -> Builder:
         return ExactBuilder(pencil, band, band.lo or 1.)
     frequencies = probe_frequencies(band, pencil)
     working = pencil.balanced(frequencies)
-    sampling = SamplingBuilder(pencil, band, frequencies[0])
     if can_be_dense(pencil):
         exact = ExactBuilder(working, band, frequencies[0])
-        return exact if exact.is_well_conditioned() else sampling
-    at_hand = [s.imag for s in pencil.solver.shifts[-1:] if s.imag in frequencies]  # saves a factorisation
-    return FallbackBuilder(KrylovBuilder(working, band, (at_hand or frequencies)[0]), sampling)
+        return exact if exact.is_well_conditioned() else SamplingBuilder(pencil, band, frequencies[0], exact.suspects())
+    # Starting where the units were last probed saves a factorisation.
+    krylov = KrylovBuilder(working, band, working.probed_at or frequencies[0])
+    return FallbackBuilder(krylov, SamplingBuilder(pencil, band, frequencies[0]))
 
 
 def probe_frequencies(band: Band, pencil: Pencil) -> list[float]:

@@ -1,6 +1,7 @@
 """A small model as its own surrogate."""
 
 import numpy as np
+import scipy.linalg as spla
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_flcure.algorithms.sampling.dense import DenseModel
@@ -14,6 +15,9 @@ from pymor_flcure.solvers.pencil import Pencil
 # The poles and the balancing come from orthogonal transformations. If those change the response by more than this
 # share, as they do for a companion form, the matrices are of no use in these coordinates.
 _WELL_CONDITIONED = 1e-5
+
+# A projection on orthonormal bases keeps about this share of the digits, if that is the overlap of the two sides.
+_OVERLAP = 1e-10
 
 
 class ExactBuilder(Builder):
@@ -33,11 +37,24 @@ class ExactBuilder(Builder):
         return self._model
 
     def is_well_conditioned(self) -> bool:
-        """Whether the Schur form, without refinement, gives the response on the band."""
-        rule = coarse_rule(self._model, self.band)
+        """Whether the Schur form without refinement gives the response, and states and adjoint states overlap."""
+        model = self._model
+        if self.pencil.vanishes or model.order == 0:
+            return True
+        rule = coarse_rule(model, self.band)
         with np.errstate(all='ignore'):
-            plain, refined = self._model.transfer(rule.s, refine=False), self._model.transfer(rule.s)
-            return self.pencil.vanishes or rule.norm(plain - refined) <= _WELL_CONDITIONED * rule.norm(refined)
+            X, Y = model.states(rule.s, refine=False), model.T.states(rule.s, refine=False)
+            response = model.transfer(rule.s)
+            x, y = (np.linalg.norm(rule.columns(states), axis=0) for states in (X, Y))
+            entries = np.abs(model.E) + np.abs(model.A) / model.scale
+            overlaps = y @ entries @ x >= _OVERLAP * entries.max() * np.linalg.norm(x) * np.linalg.norm(y)
+            return bool(overlaps) and rule.norm(model.outputs(X) - response) <= _WELL_CONDITIONED * rule.norm(response)
+
+    def suspects(self) -> np.ndarray:
+        """Return the poles that seem unstable to an eigenvalue solver which, unlike the Schur form, balances first."""
+        A, E = self._model.A, self._model.E
+        poles = spla.eigvals(A, None if np.array_equal(E, np.eye(len(E))) else E)
+        return poles[np.isfinite(poles) & (poles.real > 0)]
 
     def refine(self, accuracy: Accuracy) -> None:
         """Do nothing, since the model has no error."""

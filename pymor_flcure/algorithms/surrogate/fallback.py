@@ -16,6 +16,9 @@ from pymor_flcure.algorithms.surrogate.sampled import SamplingBuilder
 _HEAD_START_SAMPLES = 40
 _HEAD_START_FLOPS = 1e10
 
+# A projection that has lost digits has spurious poles too. It will do only if it is well within what is enough.
+_SHARE_AFTER_A_BREAKDOWN = 0.1
+
 
 class FallbackBuilder(Builder):
     """Runs both builders as needed, and stands for the one that did better."""
@@ -47,7 +50,7 @@ class FallbackBuilder(Builder):
                 can_sample = sample_once()
                 if samples_will_do():
                     return self._adopt(sampling)
-        if krylov.obstacle in (None, Obstacle.ROUNDING) or krylov.rtol <= accuracy.enough:
+        if krylov.obstacle in (None, Obstacle.ROUNDING) or krylov.rtol <= _SHARE_AFTER_A_BREAKDOWN * accuracy.enough:
             return self._adopt(krylov)
 
         # Where the projection has counted too many modes, samples that have stalled will not get through them either.

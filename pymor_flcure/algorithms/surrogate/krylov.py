@@ -16,7 +16,12 @@ from pymor_flcure.algorithms.surrogate.direct import NOISE_SPREAD, solve_directl
 from pymor_flcure.algorithms.surrogate.estimate import Estimate, coarse_rule, estimate_error
 from pymor_flcure.algorithms.surrogate.krylov_space import BasisFull, KrylovSpace
 from pymor_flcure.algorithms.surrogate.schedule import Schedule, first_round
-from pymor_flcure.algorithms.surrogate.verdicts import lasting, refuse_poles_on_the_band, suspects_on_the_band
+from pymor_flcure.algorithms.surrogate.verdicts import (
+    confirmed_unstable,
+    lasting,
+    refuse_poles_on_the_band,
+    suspects_on_the_band,
+)
 from pymor_flcure.band import Band
 from pymor_flcure.diagnostics import progress
 from pymor_flcure.linalg import TINY
@@ -32,9 +37,10 @@ _ONE_SIDE_RTOL = 1e-2
 _NEAR_ROUNDING = 1e-10
 _STALLED_ROUNDS = 3
 
-# An unstable pole of the projection is one of the full model if the last step moved it by less than this share of its
-# real part.
+# An unstable pole of the projection is worth factorisations if the last step moved it by less than this share of its
+# real part. Further above the band than the second factor, it is most likely a rounded infinite pole of a constraint.
 _FIXED_UNSTABLE = 1e-5
+_FARTHEST_UNSTABLE = 1e3
 
 # Flops, roughly: of a Schur form over order³, of the estimate's samples over order², nodes and ports, and of
 # orthogonalising a vector over length and order.
@@ -85,10 +91,11 @@ class KrylovBuilder(Builder):
         return self._space.basis.lincomb(coefficients)
 
     def unstable_poles(self) -> np.ndarray:
-        """Return the unstable poles that the last step left in place. The others are spurious."""
+        """Return an unstable pole that the last step left in place, if direct solves confirm it."""
         poles = seemingly_unstable(self.model)
         moved = np.abs(poles[:, None] - self._earlier_poles).min(axis=1, initial=np.inf)
-        return poles[moved < _FIXED_UNSTABLE * poles.real]
+        in_reach = np.abs(poles) < _FARTHEST_UNSTABLE * (self.band.hi if self.band.bounded else self.model.scale)
+        return confirmed_unstable(self.pencil, poles[(moved < _FIXED_UNSTABLE * poles.real) & in_reach])
 
     def _iterate(self, accuracy: Accuracy, widths: tuple[int, int]) -> Iterator[None]:
         schedule, coverage = Schedule(sum(widths)), Coverage(sum(widths))

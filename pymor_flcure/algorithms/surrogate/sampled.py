@@ -14,6 +14,7 @@ import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_flcure.algorithms.sampling.dense import DenseModel
+from pymor_flcure.algorithms.sampling.response import NO_POLES
 from pymor_flcure.algorithms.surrogate.basis import split_parts
 from pymor_flcure.algorithms.surrogate.builder import Accuracy, Builder, Obstacle
 from pymor_flcure.algorithms.surrogate.compression import CommonDenominatorModel
@@ -21,7 +22,7 @@ from pymor_flcure.algorithms.surrogate.direct import NOISE_SPREAD, sample_flops,
 from pymor_flcure.algorithms.surrogate.resonances import find_resonances
 from pymor_flcure.algorithms.surrogate.sample_fit import SampleFitting, Verdict
 from pymor_flcure.algorithms.surrogate.sample_points import SamplePoints
-from pymor_flcure.algorithms.surrogate.verdicts import confirmed_unstable, lasting, refuse_poles_on_the_band
+from pymor_flcure.algorithms.surrogate.verdicts import confirmed_unstable, refuse_poles_on_the_band
 from pymor_flcure.band import Band
 from pymor_flcure.diagnostics import progress
 from pymor_flcure.linalg import TINY, column_norms
@@ -78,12 +79,15 @@ class _Round:
 
 
 class SamplingBuilder(Builder):
-    """Fits a rational function to direct solves, and adds solves where the fit is worst."""
+    """Fits a rational function to direct solves, and adds solves where the fit is worst.
 
-    def __init__(self, pencil: Pencil, band: Band, scale: float) -> None:
-        self.pencil, self.band, self._scale = pencil, band, scale
+    `suspects` are poles that may be unstable, beside those that the fit finds.
+    """
+
+    def __init__(self, pencil: Pencil, band: Band, scale: float, suspects: np.ndarray = NO_POLES) -> None:
+        self.pencil, self.band, self._scale, self._suspects = pencil, band, scale, suspects
         self._samples: tuple[_Sample, ...] = ()
-        self._poles = self._earlier_poles = np.zeros(0, dtype=complex)
+        self._poles = NO_POLES
         self._best: _Round | None = None
         self._request = Accuracy(math.inf, math.inf)
         self._model: DenseModel | None = None
@@ -134,12 +138,14 @@ class SamplingBuilder(Builder):
             self.obstacle = None if self.meets(accuracy) else Obstacle.ROUNDING if is_noise else Obstacle.RICHNESS
             only_noise_is_left = is_noise and (self.has_stalled or (not gained and accuracy.state_rtol == math.inf))
 
-            if self.has_stalled and not is_noise and not searched and self.rtol < _RIPPLE:
-                searched, latest = True, self._with_resonances(self._best)
-
             new = latest.points.following(latest.verdict.fit.errors, latest.verdict.poles)
             too_many = len(self._samples) + len(new) > _SAMPLES_A_VECTOR * basis_limit(self.pencil.order)
-            if self.obstacle is None or only_noise_is_left or too_many or len(new) == 0:
+            is_last = self.obstacle is None or only_noise_is_left or too_many or len(new) == 0
+            leaves_a_ripple = self.obstacle is Obstacle.RICHNESS and self.rtol < _RIPPLE
+            if leaves_a_ripple and (self.has_stalled or is_last) and not searched:
+                self._take_out_resonances(self._best)
+                searched = True
+            if is_last:
                 return
             yield
 
@@ -152,15 +158,15 @@ class SamplingBuilder(Builder):
         return self._bases[adjoint].lincomb(coefficients)
 
     def unstable_poles(self) -> np.ndarray:
-        """Return an unstable pole that two fits agree on, if direct solves confirm it."""
-        poles = lasting(self._poles, self._earlier_poles) if len(self._earlier_poles) else self._poles
-        return confirmed_unstable(self.pencil, poles[poles.real > 0])
+        """Return an unstable pole of the fit, or one of the suspects, if direct solves confirm it."""
+        poles = self._poles
+        return confirmed_unstable(self.pencil, np.append(poles[poles.real > 0], self._suspects))
 
     def _keep(self, latest: _Round) -> None:
         self._best, self._model = latest, None
         self.rtol, self.state_rtol = latest.rtol, latest.state_rtol
 
-    def _with_resonances(self, stalled: _Round) -> _Round:
+    def _take_out_resonances(self, stalled: _Round) -> None:
         """Take the sharp resonances out of the ripple that the fit has left, and fit again."""
         squares = stalled.points.weights(self._poles) * stalled.verdict.fit.errors**2
         worst_first = np.argsort(-squares, kind='stable')
@@ -170,9 +176,7 @@ class SamplingBuilder(Builder):
         found = find_resonances(self.pencil, self.band, probes, stalled.rtol * stalled.norm)
         self._resonances, self._neglected = found.modes.realization(self._scale), found.neglected
         self.resonances = found.modes if self._resonances.order else None
-        latest = self._fit()
-        self._keep(latest)
-        return latest
+        self._keep(self._fit())
 
     def _solve_at(self, frequencies: np.ndarray) -> None:
         pencil = self.pencil
@@ -200,7 +204,7 @@ class SamplingBuilder(Builder):
         verdict = SampleFitting(points, np.hstack(channels), weights).best(1 - _COMPRESSION,
                                                                            basis_limit(self.pencil.order))
         self.work += verdict.work
-        self._poles, self._earlier_poles = verdict.poles, self._poles
+        self._poles = verdict.poles
         refuse_poles_on_the_band(self.pencil, self.band, self._scale, self._poles)
         # The compression and the neglected resonances are unrelated to the fit's error, so the squares add.
         compression, neglected = _COMPRESSION * max(verdict.error, 1), self._neglected / (request.rtol * norm)

@@ -13,6 +13,7 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_flcure.algorithms.sampling.stability import SPLIT
 from pymor_flcure.band import Band, distance, nearest_frequency
+from pymor_flcure.settings import is_small
 from pymor_flcure.solvers.pencil import Pencil
 from pymor_flcure.solvers.shifted import ShiftIsAPole, pole_on_band_error
 
@@ -24,8 +25,8 @@ _SETTLED = 1e-6
 _NEAR_ZERO = 1e-4
 _NEAR_INFINITY = 1e6
 
-# Each round factorises once, and solves a few times.
-_ROUNDS = 2
+# Each round factorises once, and solves a few times. A good guess settles in two, and a poor one in a few more.
+_MAX_ROUNDS = 5
 _SOLVES_A_ROUND = 3
 
 # Double precision resolves a peak if it is this many times wider than the distance that rounding moves its pole.
@@ -42,8 +43,8 @@ _OFF_THE_POLE = 1e-5
 # of the real part shows a pole nearby.
 _IN_PLACE = 1e-4
 
-# One unstable pole is enough for a warning, so only the few most unstable suspects are tried.
-_MAX_SUSPECTS = 4
+# One unstable pole is enough for a warning. A large model pays factorisations for each suspect, so it gets only a few.
+_MAX_SUSPECTS = 3
 
 
 class Pole(NamedTuple):
@@ -87,7 +88,8 @@ def lasting(poles: np.ndarray, earlier: np.ndarray, scale: float = 0.) -> np.nda
 def confirmed_unstable(pencil: Pencil, suspects: np.ndarray) -> np.ndarray:
     """Return the first of these poles that is one of the full model, and unstable by more than rounding."""
     suspects = suspects[suspects.imag >= -SPLIT * np.abs(suspects)]
-    for guess in suspects[np.argsort(-suspects.real)][:_MAX_SUSPECTS]:
+    slowest_first = suspects[np.argsort(np.abs(suspects))]  # the fastest are often rounded infinite poles
+    for guess in slowest_first if is_small(pencil.order) else slowest_first[:_MAX_SUSPECTS]:
         with suppress(ShiftIsAPole):  # the pole is too blurred for a verdict
             pole = _polish(pencil, complex(guess), lambda pole: pole + _OFF_THE_POLE * pole.real)
             if pole.step < _IN_PLACE * pole.value.real and _RESOLVED * pole.rounding < pole.value.real:
@@ -99,10 +101,12 @@ def _polish(pencil: Pencil, guess: complex, shift_for: Callable[[complex], compl
     """Run two-sided inverse iteration from a guess."""
     X = Y = pencil.generic_vectors(1)
     pole = Pole(guess, np.inf, 0.)
-    for _ in range(_ROUNDS):
+    for rounds in range(_MAX_ROUNDS):
         for _ in range(_SOLVES_A_ROUND):
             X, Y = map(_normalized, pencil.solve_both(shift_for(pole.value), pencil.apply_E(X), pencil.T.apply_E(Y)))
         pole = _rayleigh_quotient(pencil, X, Y, pole.value)
+        if rounds and not _SETTLED * abs(pole.value) < pole.step < abs(pole.value):  # settled, or lost
+            break
     return pole
 
 
