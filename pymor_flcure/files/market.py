@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sps
 
 from pymor_flcure.files.plain_entries import read_plain_entries
-from pymor_flcure.files.text import check_ending, open_text, read_table, wrong_count
+from pymor_flcure.files.text import check_ending, open_bytes, open_text, read_table, wrong_count
 from pymor_flcure.files.variables import Unreadable, Variable, check_size, damaged, zero_based
 
 _NAME = '(?P<name>[abcdemk]|c[pv])'
@@ -69,11 +69,11 @@ def _matrix(file: Path, name: str, max_bytes: float) -> object:
         if header is None:
             return Unreadable(f'the first line of {file.name} is not like '
                               '"%%MatrixMarket matrix coordinate real general"')
-        is_real = header.field not in ('pattern', 'complex')
-        entries = read_plain_entries(text, name, header.shape, header.entries, header.sparse) if is_real else None
-    if entries is None:
-        with open_text(file) as text:
-            _header(text, name, max_bytes)
+        entries = None
+        if header.field not in ('pattern', 'complex'):
+            with open_bytes(file) as raw:
+                entries = read_plain_entries(raw, name, header.shape, header.entries, header.sparse)
+        if entries is None:
             entries = _any_entries(text, name, header)
     if header.sparse:
         return sps.csc_matrix(entries if header.symmetry == 'general' else _mirrored(entries, header))

@@ -9,7 +9,7 @@ import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TextIO
+from typing import IO, TextIO, cast
 
 import numpy as np
 
@@ -21,18 +21,26 @@ _BATCH = 30_000
 
 
 @contextmanager
-def open_text(path: Path) -> Iterator[TextIO]:
-    """Open a file that may be gzipped, in any Unicode encoding and with any line ending."""
+def open_bytes(path: Path) -> Iterator[IO[bytes]]:
+    """Open a file that may be gzipped."""
     with path.open('rb') as file:
         opener = gzip.open if file.read(2) == b'\x1f\x8b' else open
     try:
-        with opener(path, 'rb') as file:
-            encoding = _encoding(file.read(4))
-        # Only comments and strings can be other than ASCII, and those are never used.
-        with io.TextIOWrapper(opener(path, 'rb'), encoding, errors='replace') as text:
-            yield text
+        with opener(path, 'rb') as opened:
+            yield cast(IO[bytes], opened)
     except (EOFError, gzip.BadGzipFile, zlib.error, UnicodeError) as error:
         raise damaged(str(error)) from None
+
+
+@contextmanager
+def open_text(path: Path) -> Iterator[TextIO]:
+    """Open a file that may be gzipped, in any Unicode encoding and with any line ending."""
+    with open_bytes(path) as file:
+        encoding = _encoding(file.read(4))
+        file.seek(0)
+        # Only comments and strings can be other than ASCII, and those are never used.
+        with io.TextIOWrapper(file, encoding, errors='replace') as text:
+            yield text
 
 
 def _encoding(start: bytes) -> str:
