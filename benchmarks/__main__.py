@@ -9,7 +9,7 @@ import subprocess
 import sys
 
 from benchmarks import page
-from benchmarks.cases import AGAINST_LU, GROWTH, PEERS, REFERENCE, ROOT, TOLERANCES, public_folder
+from benchmarks.cases import AGAINST_LU, GROWTH, HARD, PEERS, REFERENCE, ROOT, TOLERANCES, public_folder
 
 
 def run(tasks, threads=1, module='measure'):
@@ -42,6 +42,18 @@ def peers():
     return results
 
 
+def hard():
+    results = {}
+    for label, case in HARD.items():
+        ours = one('flcure', case, check='random')
+        results[label] = {'flcure': ours, 'lu': one('dense_lu' if ours['n'] < 500 else 'splu', case, repeats=9)}
+    return results
+
+
+def files():
+    return run([], module='files')
+
+
 def factorization():
     return {label: {'flcure': one('flcure', case, check='spot', repeats=3), 'splu': one('splu', case, repeats=3),
                     'two': one('flcure', case, 2, check=None, repeats=3)} for label, case in AGAINST_LU.items()}
@@ -56,7 +68,7 @@ def parametric():
     return run([], module='parametric')
 
 
-SECTIONS = {section.__name__: section for section in (orders, peers, factorization, growth, parametric)}
+SECTIONS = {section.__name__: section for section in (orders, peers, hard, factorization, growth, parametric, files)}
 
 if __name__ == '__main__':
     public_folder()

@@ -39,6 +39,12 @@ PEERS = {
     'convection-diffusion': (['convection_diffusion', 150], (10, 1000), 1e-6),
     'membrane': (['membrane', 60], (10, 15), 1e-6),
 }
+HARD = {
+    'bips98_606': (['bips98_606'], (1, 15), 1e-4),
+    'peec': (['peec'], (1, 10), 1e-4),
+    'mna5': (['mna5'], (100, 1000), 3e-2),
+    'g600': (['g600'], (0.1, 0.2), 1e-4),
+}
 AGAINST_LU = {
     'convection-diffusion, n = 122,500': (['convection_diffusion', 350], (10, 1000), 1e-6),
     'convection-diffusion, n = 250,000': (['convection_diffusion', 500], (10, 1000), 1e-6),

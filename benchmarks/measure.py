@@ -66,6 +66,8 @@ def measure(method, model, band, rtol, order=None, check='integral', repeats=1):
         if check == 'integral':
             H = oracle.Transfer(fom)
             result['error'] = oracle.error(H, rom, band, rtol=0.02) / oracle.norm(H, band, rtol=0.01)
+        elif check == 'random':
+            result['error'] = oracle.error_at_random(fom, rom, band, 400) / oracle.norm(rom, band, rtol=0.01)
         elif check == 'spot':
             result['error'] = spot_error(fom, rom, band)
         elif check == 'gain':

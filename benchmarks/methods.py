@@ -38,6 +38,14 @@ def splu(fom, band, rtol, order):
     spsla.splu(K)
 
 
+def dense_lu(fom, band, rtol, order):
+    start = time.process_time()
+    A, *_, E = oracle.dense_matrices(fom)
+    K = 1j * np.sqrt(np.prod(band)) * E - A
+    Discount.seconds += time.process_time() - start
+    spla.lu_factor(K)
+
+
 def bt(fom, band, rtol, order):
     return BTReductor(fom).reduce(order)
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from benchmarks.cases import GROWTH, PEERS, REFERENCE, ROOT
+from benchmarks.cases import GROWTH, HARD, PEERS, REFERENCE, ROOT
 
 NAMES = {'flcure': 'FLCURE', 'bt': 'pyMOR BT', 'irka': 'pyMOR IRKA', 'aaa': 'pyMOR AAA',
          'vector_fitting': 'vector fitting', 'dense_flbt': 'dense FLBT'}
@@ -63,6 +63,18 @@ def peers(results):
     return table(
         ['case', 'method', 'order', 'true error', 'stable', 'factorisations', 'CPU s', 'time ratio', 'GB'], rows
     )
+
+
+def hard(results):
+    return table(['model', 'n', 'band', 'rtol', 'order', 'sampled error', 'factorisations', 'CPU s', 'in LUs'],
+                 [[label, f'{r["n"]:,}', HARD[label][1], f'{HARD[label][2]:.0e}', r['order'], f'{r["error"]:.1e}',
+                   r['factorizations'], f'{r["seconds"]:.1f}', f'{r["seconds"] / lu["seconds"]:.0f}']
+                  for label, runs in results.items() for r, lu in [runs.values()]])
+
+
+def files(results):
+    return table(['matrix', 'time ratio', 'memory ratio'],
+                 [[label, f'{r["seconds"]:.1f}', f'{r["bytes"]:.1f}'] for label, r in results.items()])
 
 
 def factorization(results):
@@ -143,7 +155,7 @@ def write(results):
     path = ROOT / 'docs/benchmarks.md'
     text = path.read_text()
     blocks = {section.__name__: section(results[section.__name__])
-              for section in (orders, peers, factorization, growth, parametric)}
+              for section in (orders, peers, hard, factorization, growth, parametric, files)}
     for name, block in {**blocks, 'machine': machine()}.items():
         start, end = f'<!-- {name} -->', f'<!-- /{name} -->'
         text = f'{text[:text.index(start)]}{start}\n{block}\n{text[text.index(end):]}'

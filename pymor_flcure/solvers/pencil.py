@@ -195,7 +195,7 @@ class Pencil:
             yield
         except SingularShift:
             generic = self.B.lincomb(np.ones(len(self.B))) + self.C.lincomb(np.ones(len(self.C)))
-            raise self.solver.explain(complex(s), generic) from None
+            raise self.solver.explain(complex(s), generic, self.frequency_scale()) from None
 
 
 def _check_vectors(V: VectorArray, name: str) -> VectorArray:

@@ -88,10 +88,13 @@ class ShiftedSolver:
                 return self.solve(s, V), other.result()
         return self.solve(s, V), self.solve(s, W, True)
 
-    def explain(self, s: complex, V: VectorArray) -> ValueError:
-        """Return the error for a singular `s E - A`, after telling a pole from a singular pencil."""
+    def explain(self, s: complex, V: VectorArray, scale: float) -> ValueError:
+        """Return the error for a singular `s E - A`, after telling a pole from a singular pencil.
+
+        A multiple pole at zero blurs its surroundings, so the test point is no smaller than the model's `scale`.
+        """
         try:
-            self.solve(_GENERIC_POINT * (abs(s) or 1), V)
+            self.solve(_GENERIC_POINT * max(abs(s), scale), V)
         except SingularShift:
             return ValueError('The pencil s*E - A is singular for every s that was tried, on the imaginary axis and '
                               'off it, to working precision. Look for empty or repeated equations, and for states '
