@@ -9,6 +9,13 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from pymor_flcure.weights import Weight, WeightLike
+
+# A weight is first checked at so many points of each interval, evenly and logarithmically spaced. The latter reach this
+# far towards an edge at 0 or at infinity.
+_CHECKPOINTS = 200
+_REACH = 1e12
+
 
 @dataclass(frozen=True, init=False, repr=False)
 class Band:
@@ -22,11 +29,16 @@ class Band:
         The lower edge, which may be 0. Without `hi`: a pair `(lo, hi)`, a list of pairs or a :class:`Band`.
     hi
         The upper edge, which may be infinite.
+    weight
+        A factor on the response, so that the error counts more at some frequencies: a function of ω in rad/s that is
+        finite and at least 0, or a pyMOR model with one input and one output, whose gain is taken.
 
     Attributes
     ----------
     intervals
         The disjoint pairs `(lo, hi)`, in rising order.
+    weight
+        The weight, or `None`.
 
     Examples
     --------
@@ -34,11 +46,14 @@ class Band:
     Band(10.0, 15.0)
     >>> Band([(0, 2), (1, 3), (8, 9)]).intervals
     ((0.0, 3.0), (8.0, 9.0))
+    >>> print(Band(0, 100, weight=lambda omega: 1 / (1 + omega)))
+    [0, 100] rad/s, weighted
     """
 
     intervals: tuple[tuple[float, float], ...]
+    weighting: Weight | None = None
 
-    def __init__(self, lo: float | BandLike, hi: float | None = None) -> None:
+    def __init__(self, lo: float | BandLike, hi: float | None = None, *, weight: WeightLike | None = None) -> None:
         merged: list[tuple[float, float]] = []
         for a, b in sorted(_parse(lo if hi is None else (lo, hi))):
             if merged and a <= merged[-1][1]:
@@ -46,17 +61,24 @@ class Band:
             else:
                 merged.append((a, b))
         object.__setattr__(self, 'intervals', tuple(merged))
+        if weight is not None:
+            object.__setattr__(self, 'weighting', Weight(weight))
+            self._check_weight()
+        elif isinstance(lo, Band):
+            object.__setattr__(self, 'weighting', lo.weighting)
 
     @classmethod
-    def from_hz(cls, lo: float | BandLike, hi: float | None = None) -> Band:
-        """Create a band from frequencies in Hz, given as for the constructor.
+    def from_hz(cls, lo: float | BandLike, hi: float | None = None, *, weight: WeightLike | None = None) -> Band:
+        """Create a band from frequencies in Hz, given as for the constructor. A weight still takes rad/s.
 
         Examples
         --------
         >>> print(Band.from_hz(0, 50))
         [0, 314.1592654] rad/s
         """
-        return cls([(2 * math.pi * a, 2 * math.pi * b) for a, b in cls(lo, hi)])
+        in_hz = cls(lo, hi)
+        weight = in_hz.weight if weight is None else weight
+        return cls([(2 * math.pi * a, 2 * math.pi * b) for a, b in in_hz], weight=weight)
 
     @property
     def lo(self) -> float:
@@ -73,14 +95,47 @@ class Band:
         """Whether the highest frequency is finite."""
         return self.hi < math.inf
 
+    @property
+    def weight(self) -> WeightLike | None:
+        """The weight as it was given."""
+        return None if self.weighting is None else self.weighting.source
+
+    @property
+    def unweighted(self) -> Band:
+        """The same intervals without a weight."""
+        return self if self.weighting is None else Band(self.intervals)
+
+    @property
+    def is_finite(self) -> bool:
+        """Whether a constant has a finite norm: the band is bounded, or its weight falls like that of a filter."""
+        if self.bounded or self.weighting is None:
+            return self.bounded
+        far, farther = self.weighting(max(self.intervals[-1][0], 1) * np.array([_REACH**1.5, _REACH**2]))
+        return bool(farther <= far / _REACH**0.3)
+
+    def weights_at(self, omega: np.ndarray) -> np.ndarray:
+        """Return the weight at these frequencies, which is 1 if there is none."""
+        return np.ones(len(omega)) if self.weighting is None else self.weighting(omega)
+
+    def _check_weight(self) -> None:
+        points = []
+        for a, b in self:
+            top = b if b < math.inf else _REACH * max(a, 1)
+            points += [np.linspace(a, top, _CHECKPOINTS), np.geomspace(a or min(top, 1) / _REACH, top, _CHECKPOINTS)]
+        if not self.weights_at(np.concatenate(points)).any():
+            raise ValueError(f'weight is zero wherever it was looked at on {self.unweighted}, so no error would count. '
+                             'If it is a narrow window, make that the band.')
+
     def __iter__(self) -> Iterator[tuple[float, float]]:
         return iter(self.intervals)
 
     def __repr__(self) -> str:
-        return f'Band{self.intervals[0]}' if len(self.intervals) == 1 else f'Band({list(self.intervals)})'
+        edges = '{}, {}'.format(*self.intervals[0]) if len(self.intervals) == 1 else list(self.intervals)
+        return f'Band({edges})' if self.weighting is None else f'Band({edges}, weight={self.weight!r})'
 
     def __str__(self) -> str:
-        return ', '.join(f'[{a:.10g}, {b:.10g}]' for a, b in self) + ' rad/s'
+        intervals = ', '.join(f'[{a:.10g}, {b:.10g}]' for a, b in self)
+        return f'{intervals} rad/s' if self.weighting is None else f'{intervals} rad/s, weighted'
 
 
 # A band, a pair `(lo, hi)`, or a list of pairs and bands.
@@ -89,6 +144,8 @@ BandLike: TypeAlias = Band | Sequence[float] | Sequence[Band | Sequence[float]] 
 
 def _parse(band: Any) -> list[tuple[float, float]]:
     usage = f'band must be a pair (lo, hi) of real numbers in rad/s, or a list of such pairs, got {band!r}.'
+    if isinstance(band, list | tuple) and any(isinstance(item, Band) and item.weighting for item in band):
+        raise ValueError('band joins bands with weights. Give the intervals, and one weight for all of them.')
     try:
         edges = np.array([list(item) if isinstance(item, Band) else item for item in band])
     except TypeError:

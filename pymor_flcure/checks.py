@@ -31,6 +31,12 @@ def check_tolerance(name: str, value: object) -> None:
         raise ValueError(f'{name} must be positive and finite, such as 1e-6, got {value}.')
 
 
+def check_flag(name: str, value: object) -> None:
+    """Accept `True` or `False`."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f'{name} must be True or False, got {value!r}.')
+
+
 def check_choice(name: str, value: object, choices: Sequence[str]) -> None:
     """Accept one of the given strings."""
     if not isinstance(value, str) or value not in choices:

@@ -10,6 +10,7 @@ from functools import cache
 import numpy as np
 
 from pymor_flcure.band import Band
+from pymor_flcure.weights import Weight
 
 # Nodes a panel. Errors are measured on a rule that shares no node with the one that a model was fitted on.
 FIT_NODES = 12
@@ -115,16 +116,16 @@ class Rule:
 
     Attributes
     ----------
-    panels, nodes
-        The panels, and the number of nodes on each.
+    panels, nodes, weighting
+        The panels, the number of nodes on each, and the band's weight if it has one.
     omega, weights
-        The nodes, rising from panel to panel, and their weights.
+        The nodes, rising from panel to panel, and their weights, which include the square of the band's.
     s, root
         `1j * omega`, and the square roots of the weights.
     """
 
-    def __init__(self, panels: np.ndarray, nodes: int = FIT_NODES) -> None:
-        self.panels, self.nodes = panels, nodes
+    def __init__(self, panels: np.ndarray, nodes: int = FIT_NODES, weighting: Weight | None = None) -> None:
+        self.panels, self.nodes, self.weighting = panels, nodes, weighting
         x, w = gauss(nodes)
         a, b = panels[:, :1], panels[:, 1:]
         tail = np.isinf(b)
@@ -132,6 +133,8 @@ class Rule:
         # On (a, inf), substitute omega = a / (1 - x): a strictly proper response is smooth in x.
         self.omega = np.where(tail, a / (1 - x), a + length * x).ravel()
         self.weights = (length * np.where(tail, w / (1 - x)**2, w)).ravel() / np.pi
+        if weighting is not None:
+            self.weights = self.weights * weighting(self.omega)**2
         self.s = 1j * self.omega
         self.root = np.sqrt(self.weights)
 
@@ -146,6 +149,6 @@ class Rule:
         return np.ascontiguousarray(weighted, dtype=complex).view(float).T
 
     def values(self, columns: np.ndarray) -> np.ndarray:
-        """Undo :meth:`columns`."""
+        """Undo :meth:`columns`. Where the weight is zero, so are the values."""
         weighted = np.ascontiguousarray(columns.T).view(complex).reshape(columns.shape[1], len(self.s), -1)
-        return weighted.transpose(1, 0, 2) / self.root[:, None, None]
+        return weighted.transpose(1, 0, 2) / np.where(self.root > 0, self.root, np.inf)[:, None, None]

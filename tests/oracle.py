@@ -2,6 +2,7 @@
 
 import numpy as np
 import scipy.linalg as spla
+import scipy.signal
 import scipy.sparse as sps
 import scipy.sparse.linalg as spsla
 from pymor.algorithms.to_matrix import to_matrix
@@ -159,3 +160,43 @@ def gramians(model, band):
 def singular_values(model, band):
     (P, Q), E = gramians(model, band), dense_matrices(model)[4]
     return np.sqrt(np.sort(np.abs(spla.eigvals(P @ E.T @ Q @ E)))[::-1])
+
+
+def revealing_grid(poles, lo=0., hi=np.inf, count=600):
+    """Return the edges and frequencies between them, dense on a linear and a logarithmic scale and at each pole."""
+    poles = poles[np.isfinite(poles) & (poles.imag >= 0)]
+    top = hi if hi < np.inf else 100 * np.abs(poles).max()
+    at_poles = np.abs(poles.imag) + np.outer(np.linspace(-3, 3, 19), poles.real)
+    omega = np.concatenate([np.linspace(lo, top, count), np.geomspace(lo or 1e-9 * top, top, count), at_poles.ravel()])
+    return np.unique(np.clip(omega, lo, top))
+
+
+def peak_gain(model):
+    """Return the largest gain over all frequencies of a small model."""
+    H = Transfer(model)
+    return np.linalg.norm(H(revealing_grid(H.poles, count=300)), 2, axis=(1, 2)).max()
+
+
+def uniform_errors(fom, rom, band, weight=np.ones_like):
+    """Return the peak error, and the largest relative error of a channel down to 120 dB below its peak."""
+    H, Hr = _transfer(fom, None), Transfer(rom)
+    poles = np.append(H.poles, Hr.poles)
+    omega = np.concatenate([revealing_grid(poles, *edges) for edges in np.reshape(band, (-1, 2))])
+    gains, errors = np.abs(H(omega)), H(omega) - Hr(omega)
+    relative = np.abs(errors) / np.maximum(gains, 1e-6 * gains.max(axis=0))
+    return (weight(omega) * np.linalg.norm(errors, 2, axis=(1, 2))).max(), relative.max()
+
+
+def weighted_norm(fom, rom, band, weight):
+    """Return the norm of `weight` times the difference, or without a `rom` times the model."""
+    H = Transfer(fom)
+    Hr = H if rom is None else Transfer(rom)
+    return np.sqrt(integrate(lambda w: weight(w)**2 * np.sum(np.abs(H(w) - (rom is not None) * Hr(w))**2, axis=(1, 2)),
+                             band, np.append(H.poles, Hr.poles), 1e-10 if rom is None else 1e-4))
+
+
+def simulate(model, u, times):
+    """Return the outputs for the signal `u` on every input, from rest, by SciPy's integrator."""
+    A, B, C, D, E = dense_matrices(model)
+    return scipy.signal.lsim((np.linalg.solve(E, A), np.linalg.solve(E, B), C, D),
+                             np.outer(u(times), np.ones(B.shape[1])), times)[1]

@@ -197,3 +197,28 @@ def structured_case(seed, largest=40):
     fom, exact, band = STRUCTURES[index](rng, int(rng.integers(largest)))
     fom, how = _disguised(rng, fom)
     return Case(STRUCTURES[index].__name__ + how, fom, exact, band)
+
+
+def unequal_chain(masses, seed, damping=0.002):
+    """Return a grounded chain of unequal masses, lightly damped, with modes up to about 25 rad/s."""
+    rng = np.random.default_rng(seed)
+    springs = 100 * rng.uniform(0.5, 2, masses + 1)
+    K = np.diag(springs[1:] + springs[:-1]) - np.diag(springs[1:-1], 1) - np.diag(springs[1:-1], -1)
+    M = np.diag(rng.uniform(0.5, 2, masses))
+    return _first_order(M, damping * K + 0.05 * M, K, np.eye(masses)[:, [3]], np.eye(masses)[[2 * masses // 3]])
+
+
+def free_beam(elements):
+    """Return a beam that nothing holds, pushed at one end and measured at both. Its first mode is at 22 rad/s."""
+    K, n = beam_stiffness(elements), 2 * elements + 2
+    M = sps.diags(np.tile([1, 1 / (12 * elements**2)], elements + 1) / (elements + 1)).tocsc()
+    return SecondOrderModel.from_matrices(M, 1e-4 * K, K, np.eye(n)[:, [0]], np.eye(n)[[0, n - 2]])
+
+
+def unstable_heat(n=101, growth=50.):
+    """Return the rod of pyMOR's demo of that name: heated at one end, measured at the other, and unstable."""
+    h = 1 / (n - 1)
+    mass = np.array([0.5, *np.ones(n - 2), 0.5])
+    diagonal = growth * mass - np.array([1 + h, *np.full(n - 2, 2), 1 + h]) / h**2
+    A = sps.diags([np.full(n - 1, 1 / h**2), diagonal, np.full(n - 1, 1 / h**2)], [-1, 0, 1], format='csc')
+    return LTIModel.from_matrices(A, np.eye(n)[:, [0]] / h, np.eye(n)[[-1]], E=sps.diags(mass, format='csc'))

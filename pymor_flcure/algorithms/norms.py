@@ -2,20 +2,25 @@
 
 import numpy as np
 from pymor.models.iosys import LTIModel
+from pymor.parameters.base import Mu
 
 from pymor_flcure.algorithms.sampling.sums import Peak, ResponseSum
-from pymor_flcure.algorithms.surrogate.sharing import Terms, finest_surrogate, terms_of
-from pymor_flcure.algorithms.surrogate.surrogate import FIRST_RTOL, MARGIN
+from pymor_flcure.algorithms.surrogate.sharing import Terms, finest_surrogate, split_surrogate, terms_of
+from pymor_flcure.algorithms.surrogate.surrogate import FIRST_RTOL, MARGIN, Surrogate
 from pymor_flcure.aliases import ModelLike, MuLike
 from pymor_flcure.band import Band, BandLike
 from pymor_flcure.checks import as_lti, parse_mu
 from pymor_flcure.diagnostics import warn
+from pymor_flcure.solvers.shifted import PoleOnTheBand
 
 # What is promised, and so warned of: a model's norm to six digits, and that of a sum to one digit, unless the sum is
 # below this share of its largest term.
 _NORM_RTOL = 1e-6
 _SUM_RTOL = 0.1
 _SMALLEST_SUM = 1e-10
+
+# Unstable parts that differ by less than this share are the same but for rounding.
+_SAME_PART = 1e-7
 
 
 def fl_h2_norm(model: ModelLike, band: BandLike, mu: MuLike | None = None) -> float:
@@ -51,7 +56,8 @@ def fl_h2_error(fom: ModelLike, rom: ModelLike, band: BandLike, mu: MuLike | Non
     Parameters
     ----------
     fom, rom
-        Two models with the same inputs and outputs. Neither needs to be stable.
+        Two models with the same inputs and outputs. Neither needs to be stable. They may have poles on the band if
+        their unstable parts agree, as they do with `keep_unstable`.
     band
         The :class:`~pymor_flcure.Band`.
     mu
@@ -77,7 +83,7 @@ def fl_h2_error(fom: ModelLike, rom: ModelLike, band: BandLike, mu: MuLike | Non
 def h2_norm(terms: Terms, band: Band, mu: MuLike | None) -> float:
     """Return the norm of a signed sum of models."""
     total = _resolved_sum(terms, band, mu)
-    return np.inf if not band.bounded and total.D.any() else total.norm
+    return np.inf if not band.is_finite and total.D.any() else total.norm
 
 
 def peak_gain(terms: Terms, band: Band, mu: MuLike | None) -> Peak:
@@ -86,12 +92,33 @@ def peak_gain(terms: Terms, band: Band, mu: MuLike | None) -> Peak:
 
 
 def _resolved_sum(terms: Terms, band: Band, mu: MuLike | None) -> ResponseSum:
-    """Refine the surrogates of the terms until their errors are small against the sum."""
     signs: dict[LTIModel, float] = {}
     for sign, model in terms:
         signs[model] = signs.get(model, 0) + sign
     mu = parse_mu(list(signs), mu)
-    surrogates = [finest_surrogate(model, band, parse_mu(model, mu)) for model in signs]
+    try:
+        return _refined_sum([finest_surrogate(model, band, parse_mu(model, mu)) for model in signs], [*signs.values()])
+    except PoleOnTheBand:
+        if len(signs) == 1 or (stable_parts := _without_common_poles(signs, band, mu)) is None:
+            raise
+    return _refined_sum(stable_parts, [*signs.values()])
+
+
+def _without_common_poles(signs: dict[LTIModel, float], band: Band, mu: Mu) -> list[Surrogate] | None:
+    """Return the stable parts of the models, if their unstable parts cancel."""
+    splits = [split_surrogate(model, band, parse_mu(model, mu)) for model in signs]
+    parts = [(sign, part.model) for sign, (part, _) in zip(signs.values(), splits, strict=True) if part is not None]
+    if not parts:
+        return None
+    # Rational functions that agree at as many points as they have poles are the same. No pole is in the left half.
+    s = parts[0][1].scale * (1j - 1) * np.geomspace(0.01, 10, sum(model.order for _, model in parts))
+    values = np.array([sign * model.transfer(s) for sign, model in parts])
+    cancel = np.all(np.abs(values.sum(axis=0)).max(axis=(1, 2)) <= _SAME_PART * np.abs(values).max(axis=(0, 2, 3)))
+    return [rest for _, rest in splits] if cancel else None
+
+
+def _refined_sum(surrogates: list[Surrogate], signs: list[float]) -> ResponseSum:
+    """Refine the surrogates of the terms until their errors are small against the sum."""
     is_sum = len(signs) > 1
 
     # A surrogate that is at hand and good enough is used as it is. One that needs work anyway gets more digits.
@@ -99,8 +126,8 @@ def _resolved_sum(terms: Terms, band: Band, mu: MuLike | None) -> ResponseSum:
     margin = MARGIN / 2 if at_hand else MARGIN**2
     models = [surrogate.refined(None if is_sum and surrogate.built else FIRST_RTOL) for surrogate in surrogates]
     while True:
-        total = ResponseSum([(sign, model.response) for sign, model in zip(signs.values(), models, strict=True)])
-        error = sum(abs(sign) * surrogate.error for sign, surrogate in zip(signs.values(), surrogates, strict=True))
+        total = ResponseSum([(sign, model.response) for sign, model in zip(signs, models, strict=True)])
+        error = sum(abs(sign) * surrogate.error for sign, surrogate in zip(signs, surrogates, strict=True))
         if error <= total.norm / margin:
             break
         finer = [surrogate.resolving(total.norm / MARGIN) for surrogate in surrogates]

@@ -20,6 +20,8 @@ from pymor_flcure.diagnostics import progress
 from pymor_flcure.files.load import load_model, source_files
 from pymor_flcure.files.output import check_output, save_model
 from pymor_flcure.models.examples import membrane_example
+from pymor_flcure.reductors.tolerance import Tolerance
+from pymor_flcure.reductors.uniform_tolerance import UniformTolerance
 
 FAILED, USAGE, MISSED, INTERRUPTED = 1, 2, 3, 130
 
@@ -29,6 +31,8 @@ app = App(name='pymor-flcure', help='Frequency-limited model order reduction.', 
 
 @app.command
 def reduce(model: Path, /, *, band: list[tuple[float, float]], rtol: float | None = None, atol: float | None = None,
+           tol: float | None = None, pointwise: float | None = None, match_dc: bool = False,
+           keep_unstable: bool = False,
            order: Annotated[int | None, Parameter(alias='-r')] = None, hz: bool = False, method: str = 'flcure',
            output: Annotated[Path | None, Parameter(alias='-o')] = None, plot: Path | None = None,
            json: bool = False, max_bytes: float = 4e9) -> int:
@@ -44,6 +48,14 @@ def reduce(model: Path, /, *, band: list[tuple[float, float]], rtol: float | Non
         The bound on the relative error in the band.
     atol
         The bound on the absolute error in the band.
+    tol
+        The bound on the peak error in the band.
+    pointwise
+        The bound on the relative error of every channel at every frequency of the band.
+    match_dc
+        Keep the static gain.
+    keep_unstable
+        Keep unstable poles, integrators and rigid-body modes, and reduce the rest.
     order
         The order, or beside a tolerance the largest one.
     hz
@@ -59,7 +71,8 @@ def reduce(model: Path, /, *, band: list[tuple[float, float]], rtol: float | Non
     max_bytes
         The size limit for one matrix of the file.
     """
-    job = Job(Band.from_hz(band) if hz else Band(band), method, order, rtol, atol)
+    job = Job(Band.from_hz(band) if hz else Band(band), method, order, Tolerance(rtol, atol),
+              UniformTolerance(tol, pointwise), match_dc, keep_unstable)
     for path, suffixes in ((output, ('.mat',)), (plot, PICTURES)):
         if path is not None:
             check_output(path, suffixes, source_files(model))
@@ -88,7 +101,7 @@ def demo(*, plot: Path | None = None) -> int:
     fom, band, rtol = membrane_example(24, damping=0.01).to_lti(), Band(10, 15), 1e-6
     print(f'A vibrating membrane with {fom.order} states, on the band {band}, with rtol {rtol:g}\n', flush=True)
     with terminal():
-        result = Job(band, 'flcure', None, rtol, None).run(fom)
+        result = Job(band, 'flcure', None, Tolerance(rtol)).run(fom)
         progress.info("Running pyMOR's balanced truncation")
         report, start = result.report, time.perf_counter()
         peer = BTReductor(fom).reduce(result.rom.order)

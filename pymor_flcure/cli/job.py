@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import time
 import warnings
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 from pymor.models.iosys import LTIModel
 
-from pymor_flcure.algorithms.norms import fl_h2_error
+from pymor_flcure.algorithms.norms import fl_h2_error, peak_gain
 from pymor_flcure.algorithms.sampling.dense import DenseModel
 from pymor_flcure.algorithms.sampling.stability import is_stable
 from pymor_flcure.algorithms.surrogate.sharing import finest_surrogate
@@ -20,6 +20,7 @@ from pymor_flcure.reductors.cure import FLCUREReductor
 from pymor_flcure.reductors.irka import FLIRKAReductor
 from pymor_flcure.reductors.pork import FLPORKReductor
 from pymor_flcure.reductors.tolerance import Tolerance
+from pymor_flcure.reductors.uniform_tolerance import UniformTolerance
 
 METHODS = {'flcure': FLCUREReductor, 'flpork': FLPORKReductor, 'flbt': FLBTReductor, 'flirka': FLIRKAReductor}
 
@@ -36,35 +37,51 @@ class Result:
 class Job:
     """Checked settings, so that a mistake shows before a large file is read."""
 
-    def __init__(self, band: Band, method: str, order: int | None, rtol: float | None, atol: float | None) -> None:
+    def __init__(self, band: Band, method: str, order: int | None, tolerance: Tolerance,
+                 uniform: UniformTolerance | None = None, match_dc: bool = False, keep_unstable: bool = False) -> None:
         self.method = 'fl' + method.lower().removeprefix('fl')
         check_choice('--method', self.method if self.method in METHODS else method, tuple(METHODS))
         check_count('--order', order)
-        self.band, self.order, self.tolerance = band, order, Tolerance(rtol, atol)
-        if not (order or self.tolerance):
-            raise ValueError('Say when to stop: give --rtol, --atol or --order, as in --rtol 1e-6.')
+        self.band, self.order, self.tolerance, self.uniform = band, order, tolerance, uniform or UniformTolerance()
+        self.to_keep = {'match_dc': match_dc, 'keep_unstable': keep_unstable}
+        if not (order or self.tolerance or self.uniform):
+            raise ValueError('Say when to stop: give --rtol, --atol, --tol, --pointwise or --order, as in --rtol 1e-6.')
+        for option, value in {**self.to_keep, **asdict(self.uniform)}.items():
+            methods = ('flcure', 'flbt') if option == 'tol' else ('flcure',)
+            if value and self.method not in methods:
+                raise ValueError(f'--{option.replace("_", "-")} needs --method {" or ".join(methods)}.')
 
     def run(self, fom: Any) -> Result:
         """Reduce the model."""
         start, fom = time.perf_counter(), as_lti(fom)
-        reductor, tolerance = METHODS[self.method](fom, self.band), self.tolerance
-        if isinstance(reductor, FLCUREReductor | FLBTReductor):
-            rom = reductor.reduce(self.order, rtol=tolerance.rtol, atol=tolerance.atol)
-        else:
-            rom = reductor.reduce(self._sufficient_order(fom) if tolerance else self.order)
+        reductor, rom = self._reduce(fom)
         seconds = time.perf_counter() - start
-        error = reductor.history[-1].error if isinstance(reductor, FLCUREReductor) else fl_h2_error(fom, rom, self.band)
         surrogate = finest_surrogate(fom, self.band, parse_mu(fom, None))
-        norm = surrogate.refined().response.norm
-        met = not tolerance or tolerance.is_met(error, norm, surrogate)
-        if not met and isinstance(reductor, FLPORKReductor | FLIRKAReductor):
-            tolerance.warn_missed(error, norm, surrogate, rom.order, 'Raise --order, or use --method flcure.')
+        peak = peak_gain(((1., fom), (-1., rom)), self.band, None).gain
+        if isinstance(reductor, FLCUREReductor):
+            error, norm, met = reductor.history[-1].error, reductor._reference_norm, reductor.converged
+        else:
+            error, norm = fl_h2_error(fom, rom, self.band), surrogate.refined().response.norm
+            met = not self.tolerance or self.tolerance.is_met(error, norm, surrogate)
+            if not met and not isinstance(reductor, FLBTReductor):
+                self.tolerance.warn_missed(error, norm, surrogate, rom.order, 'Raise --order, or use --method flcure.')
+            met = met and peak <= (self.uniform.tol or peak)
         return Result(rom, reductor, {
             'model': fom.name, 'method': self.method, 'full_order': fom.order, 'inputs': fom.dim_input,
-            'outputs': fom.dim_output, 'band': [list(interval) for interval in self.band], 'rtol': tolerance.rtol,
-            'atol': tolerance.atol, 'order': rom.order, 'norm': norm, 'error': error,
-            'relative_error': error / norm if norm else 0., 'stable': is_stable(DenseModel.of(rom)),
+            'outputs': fom.dim_output, 'band': [list(interval) for interval in self.band], **asdict(self.tolerance),
+            **asdict(self.uniform), **self.to_keep, 'order': rom.order, 'norm': norm, 'error': error,
+            'relative_error': error / norm if norm else 0., 'peak_error': peak, 'stable': is_stable(DenseModel.of(rom)),
             'converged': bool(met), 'factorizations': len(surrogate.pencil.solver.shifts), 'seconds': seconds})
+
+    def _reduce(self, fom: LTIModel) -> tuple[Any, LTIModel]:
+        if self.method == 'flcure':
+            cure = FLCUREReductor(fom, self.band, match_dc=self.to_keep['match_dc'],
+                                  keep_unstable=self.to_keep['keep_unstable'])
+            return cure, cure.reduce(self.order, **asdict(self.tolerance), **asdict(self.uniform))
+        reductor = METHODS[self.method](fom, self.band)
+        if isinstance(reductor, FLBTReductor):
+            return reductor, reductor.reduce(self.order, self.uniform.tol, **asdict(self.tolerance))
+        return reductor, reductor.reduce(self._sufficient_order(fom) if self.tolerance else self.order)
 
     def _sufficient_order(self, fom: LTIModel) -> int:
         """FLPORK and FLIRKA take only an order, so try them upwards from the one that FLCURE needs."""

@@ -2,12 +2,15 @@
 
 import json
 import math
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from pymor_flcure.cli.job import Result
 from pymor_flcure.files.output import atomic
 from pymor_flcure.plotting import plot_error_decay, plot_poles, plot_response, plot_singular_values
+from pymor_flcure.solvers.shifted import PoleOnTheBand
 
 PICTURES = ('.png', '.pdf', '.svg')
 
@@ -16,15 +19,16 @@ def as_text(report: dict[str, Any], hz: bool) -> str:
     """Return the report for reading."""
     unit = 2 * math.pi if hz else 1
     band = ', '.join(f'[{lo / unit:.10g}, {hi / unit:.10g}]' for lo, hi in report['band'])
-    verdict = '' if report['rtol'] is report['atol'] is None else (
-        ', within the tolerance' if report['converged'] else ', TOLERANCE MISSED')
+    has_tolerance = any(report[name] for name in ('rtol', 'atol', 'tol', 'pointwise'))
+    verdict = ', within the tolerance' * has_tolerance if report['converged'] else ', TOLERANCE MISSED'
     rows = {
         'model': '{model}: states {full_order}, inputs {inputs}, outputs {outputs}'.format(**report),
         'band': f'{band} {"Hz" if hz else "rad/s"}',
         'method': report['method'].upper(),
         'order': report['order'],
         'error': '{relative_error:.3e} relative, {error:.3e} absolute'.format(**report) + verdict,
-        'stable': 'yes' if report['stable'] else 'NO',
+        'peak': '{peak_error:.3e} is the largest error on the band'.format(**report),
+        'stable': 'yes' if report['stable'] else 'no, as asked' if report['keep_unstable'] else 'NO',
         'time': '{seconds:.2f} s, factorisations: {factorizations}'.format(**report),
         'written': report.get('output'),
     }
@@ -40,11 +44,19 @@ def save_picture(result: Result, path: Path, hz: bool) -> None:
     """Save the one-page report, which costs no further factorisation."""
     from matplotlib.figure import Figure
     figure, fom, band = Figure(figsize=(11, 8), layout='constrained'), result.reductor.fom, result.reductor.band
-    axes = figure.subplots(2, 2).ravel()
-    plot_response(fom, result.rom, band, ax=axes[0], Hz=hz).set_title('Response and error')
-    plot_error_decay(result.reductor, ax=axes[1]).set_title('Error against order')
-    plot_singular_values(fom, band, result.rom.order + 10, ordinary=False, ax=axes[2]).set_title('Singular values')
-    plot_poles(result.rom, band, ax=axes[3], Hz=hz).set_title('Poles of the ROM')
+    panels: dict[str, Callable[..., object]] = {
+        'Response and error': partial(plot_response, fom, result.rom, band, Hz=hz),
+        'Error against order': partial(plot_error_decay, result.reductor),
+        'Singular values': partial(plot_singular_values, fom, band, result.rom.order + 10, ordinary=False),
+        'Poles of the ROM': partial(plot_poles, result.rom, band, Hz=hz),
+    }
+    for ax, (title, draw) in zip(figure.subplots(2, 2).ravel(), panels.items(), strict=True):
+        ax.set_title(title)
+        try:
+            draw(ax=ax)
+        except PoleOnTheBand:
+            ax.set_axis_off()
+            ax.text(0.5, 0.5, 'Infinite, since a kept pole lies on the band.', ha='center', transform=ax.transAxes)
     figure.suptitle(as_text({**result.report, 'output': None}, hz), x=0.06, ha='left', family='monospace', size=10,
                     parse_math=False)
     with atomic(path) as file:

@@ -46,8 +46,11 @@ class LimitedTransferFunction(FactorizedTransferFunction):
         if self._norm_of_the_model is not None and return_norm_only and not quad_kwargs:
             return self._norm_of_the_model(mu)
         options = {'epsabs': 0, 'limit': _SUBINTERVALS, **quad_kwargs}
-        results = [quad(lambda omega: np.linalg.norm(self.eval_tf(1j * omega, mu=mu))**2, lo, hi, **options)
-                   for lo, hi in self.band]
+
+        def integrand(omega: float) -> float:
+            return (self.band.weights_at(np.array([omega]))[0] * np.linalg.norm(self.eval_tf(1j * omega, mu=mu)))**2
+
+        results = [quad(integrand, lo, hi, **options) for lo, hi in self.band]
         square, error = np.sum([result[:2] for result in results], axis=0)
         norm, details = np.sqrt(square / np.pi), results[0][2:]
         return norm if return_norm_only else (norm, error / (2 * square), *([details] if details else []))

@@ -61,6 +61,7 @@ class BandReductor:
 
     fom: LTIModel
     mu: Mu
+    _unstable_remedy = 'FLCUREReductor keeps the unstable poles if it is given keep_unstable=True.'
 
     def _setup(self, fom: ModelLike, band: BandLike, mu: MuLike | None) -> tuple[LTIModel, Mu]:
         fom = as_lti(fom, 'fom')
@@ -96,7 +97,8 @@ class BandReductor:
         self._fom_is_unstable = len(unstable) > 0
         if self._fom_is_unstable:
             warn(f'fom is unstable: it has a pole at {unstable[unstable.real.argmax()]:.4g}. At best the ROM matches '
-                 'its frequency response on the band, which says nothing about its behaviour in time.')
+                 'its frequency response on the band, which says nothing about its behaviour in time. '
+                 f'{self._unstable_remedy}')
         warn_of_initial_data(self.fom)
 
     def _rom(self, model: DenseModel, D: np.ndarray) -> LTIModel:

@@ -16,6 +16,7 @@ from pymor_flcure.aliases import Dims, InterpolationData, ModelLike, MuLike
 from pymor_flcure.band import BandLike
 from pymor_flcure.checks import check_choice
 from pymor_flcure.reductors.base import BandReductor, parse_dims
+from pymor_flcure.reductors.kept import KeptPart
 
 Version = Literal['V', 'W']
 Method = Literal['quadrature', 'sylvester']
@@ -32,6 +33,7 @@ class CascadeReductor(BandReductor, GenericIRKAReductor):
         super().__init__(*self._setup(fom, band, mu))
         self.version = version
         self._state: CascadeState | None = None
+        self._kept = KeptPart()
 
     def gramian_factor(self) -> VectorArray:
         """Return a low-rank factor `Z`, with `Z Z^T` rising step by step to P_Ω, or for the W type to Q_Ω.
@@ -62,28 +64,34 @@ class CascadeReductor(BandReductor, GenericIRKAReductor):
     def _parse(self, data: InterpolationData, name: str) -> list[Shift]:
         return parse_shifts(data, name, self._ports, 'b' if self.version == 'V' else 'c')
 
-    def _commit(self, state: CascadeState) -> LTIModel:
-        if state.order == 0:
+    def _commit(self, state: CascadeState, kept: KeptPart) -> LTIModel:
+        order = kept.order + state.order
+        if order == 0:
             raise ValueError('No step could be made. Check that the selection gives shifts, and that r leaves room '
                              'for the first of them: a complex pair takes two states.')
-        self._state = state
+        self._state, self._kept = state, kept
         self._clear_lists()
-        sigma, directions = with_conjugates(step.shift for step in state.cascade.steps)
-        self._store_sigma_b_c(sigma, *((directions, None) if self.version == 'V' else (None, directions)))
-        self._finish(state.surrogate, state.order)
-        return self._nested(state.order)
+        if state.order:
+            sigma, directions = with_conjugates(step.shift for step in state.cascade.steps)
+            self._store_sigma_b_c(sigma, *((directions, None) if self.version == 'V' else (None, directions)))
+        self._finish(state.surrogate, order)
+        return self._nested(order)
 
     def _nested(self, dims: Dims) -> LTIModel:
         order = parse_dims(dims, self._order)
         state = self._latest('dims')
-        model, D = state.nested_model(order), state.surrogate.pencil.D
-        return self._rom(model, D) if self.version == 'V' else self._rom(model.T, D.T)
+        model, D = state.nested_model(order - self._kept.order), state.surrogate.pencil.D
+        model, D = (model, D) if self.version == 'V' else (model.T, D.T)
+        return self._rom(self._kept.joined(model) if order >= self._kept.order else model, D)
 
     def _basis(self, name: str, order: int) -> VectorArray | None:
-        state = self._latest('reconstruct')
-        if state.nested_model(order).order != order:
+        state, fitted = self._latest('reconstruct'), order - self._kept.order
+        if state.nested_model(fitted).order != fitted:
             raise ValueError(f'The latest run has no nested model of order {order}.')
-        if name == self.version:
-            return state.basis(order)
         # The V type has no test basis. The W type has no trial basis either, but `reconstruct` needs one.
-        return state.transposed_basis(order) if name == 'V' else None
+        if name not in ('V', self.version):
+            return None
+        if fitted == 0:
+            return self._kept.joined_basis(name, self.fom.solution_space.empty())
+        basis = state.basis(fitted) if name == self.version else state.transposed_basis(fitted)
+        return self._kept.joined_basis(name, basis)

@@ -4,15 +4,19 @@ from __future__ import annotations
 
 from pymor.models.iosys import LTIModel
 
-from pymor_flcure.algorithms.cascade.growth import Ending, Outcome
+from pymor_flcure.algorithms.cascade.growth import Ending
 from pymor_flcure.algorithms.cascade.state import CascadeState, Record
+from pymor_flcure.algorithms.surrogate.sharing import split_surrogate
 from pymor_flcure.aliases import Dims, ModelLike, MuLike, Numbers
 from pymor_flcure.band import BandLike
-from pymor_flcure.diagnostics import warn
+from pymor_flcure.checks import check_flag
 from pymor_flcure.reductors.cascade import RANK_LOST, CascadeReductor, Method, Version
 from pymor_flcure.reductors.cure_request import CureRequest, SelectionLike, StopLike
+from pymor_flcure.reductors.cure_run import run_on_a_fine_enough_surrogate
 from pymor_flcure.reductors.hints import with_hints
+from pymor_flcure.reductors.kept import KeptPart
 from pymor_flcure.reductors.tolerance import Tolerance
+from pymor_flcure.reductors.uniform_tolerance import UniformTolerance
 
 _CAUSES = {
     Ending.ORDER_LIMIT: 'Raise r, or leave it out.',
@@ -22,9 +26,6 @@ _CAUSES = {
     Ending.RANK_LOST: RANK_LOST,
     Ending.FINISHED: '',
 }
-
-# A run with a user's functions cannot be repeated on a finer surrogate, so it gets one that resolves any error.
-_ONCE_FOR_ALL_RTOL = 1e-12
 
 
 class FLCUREReductor(CascadeReductor):
@@ -45,6 +46,11 @@ class FLCUREReductor(CascadeReductor):
         |Parameter values|.
     version
         `'V'` to fix the input directions and fit `C_r`, `'W'` to fix the output directions and fit `B_r`.
+    match_dc
+        Whether the ROM shall have the static gain of `fom`, also if the band does not start at 0.
+    keep_unstable
+        Whether to keep unstable poles, integrators and rigid-body modes exactly, as the ROM's first states, and to
+        reduce only the rest. `rtol` then refers to the norm of that rest, or of `fom` if that is smaller.
 
     Attributes
     ----------
@@ -62,16 +68,22 @@ class FLCUREReductor(CascadeReductor):
     (True, True, True)
     """
 
-    def __init__(self, fom: ModelLike, band: BandLike, mu: MuLike | None = None, version: Version = 'V') -> None:
+    def __init__(self, fom: ModelLike, band: BandLike, mu: MuLike | None = None, version: Version = 'V', *,
+                 match_dc: bool = False, keep_unstable: bool = False) -> None:
+        check_flag('match_dc', match_dc)
+        check_flag('keep_unstable', keep_unstable)
         super().__init__(fom, band, mu, version)
+        self.match_dc, self.keep_unstable = match_dc, keep_unstable
+        if keep_unstable:
+            self._unstable_remedy = 'keep_unstable could not separate that pole from the others.'
         self.history: list[Record] = []
         self.converged = False
 
     @with_hints
     def reduce(self, r: int | None = None, *, rtol: float | None = None, atol: float | None = None,
-               selection: SelectionLike = 'auto', stop: StopLike = 'error', method: Method | None = None,
-               stop_tol: float = 1e-6, max_steps: int | None = None, poles: Numbers | None = None,
-               dims: Dims | None = None) -> LTIModel:
+               tol: float | None = None, pointwise: float | None = None, selection: SelectionLike = 'auto',
+               stop: StopLike = 'error', method: Method | None = None, stop_tol: float = 1e-6,
+               max_steps: int | None = None, poles: Numbers | None = None, dims: Dims | None = None) -> LTIModel:
         """Reduce using FLCURE.
 
         A run ends when the tolerances and the stopping rule all hold. If a limit or rounding ends it earlier, the
@@ -83,10 +95,15 @@ class FLCUREReductor(CascadeReductor):
             The order, or beside a tolerance or a stopping rule the largest one.
         rtol, atol
             Bounds on the H2,Ω error, relative to the H2,Ω norm of `fom` and absolute.
+        tol
+            A bound on the peak error, which is the largest singular value of the error on the band.
+        pointwise
+            A bound on the relative error of every channel at every frequency of the band, down to 120 dB below that
+            channel's peak.
         selection
             How the shifts are chosen:
 
-            - `'auto'`: poles and directions optimised for the smallest model;
+            - `'auto'`: poles and directions optimised for the smallest model without ghost resonances;
             - `'irka'`: 10 IRKA and then 10 FLIRKA iterations;
             - `'dominant'`: the poles of `fom` that dominate on the band;
             - `'optimize'`: a two-parameter search for each step of order 2;
@@ -114,12 +131,19 @@ class FLCUREReductor(CascadeReductor):
         """
         if dims is not None:
             return self._nested(dims)
-        request = CureRequest(self._parse, r, Tolerance(rtol, atol), selection, stop, stop_tol, max_steps, poles)
-        return self._run(self._start(method), request)
+        request = CureRequest(self._parse, r, Tolerance(rtol, atol), UniformTolerance(tol, pointwise), selection, stop,
+                              stop_tol, max_steps, poles)
+        if not (self.match_dc or self.keep_unstable or request.uniform):
+            return self._run(self._start(method), KeptPart(), request)
+        if method not in (None, 'quadrature'):
+            raise ValueError("match_dc, keep_unstable, tol and pointwise need method='quadrature', got "
+                             f'method={method!r}. Leave it out.')
+        return self._run(*self._start_keeping(), request)
 
     def extend(self, r: int | None = None, *, rtol: float | None = None, atol: float | None = None,
-               selection: SelectionLike = 'auto', stop: StopLike = 'error', stop_tol: float = 1e-6,
-               max_steps: int | None = None, poles: Numbers | None = None) -> LTIModel:
+               tol: float | None = None, pointwise: float | None = None, selection: SelectionLike = 'auto',
+               stop: StopLike = 'error', stop_tol: float = 1e-6, max_steps: int | None = None,
+               poles: Numbers | None = None) -> LTIModel:
         """Continue the latest run, keeping its poles, its history and all that it has computed.
 
         The parameters are those of :meth:`reduce`; `r` is the total order. Since the earlier poles cannot move,
@@ -133,40 +157,45 @@ class FLCUREReductor(CascadeReductor):
         (4, 8)
         """
         state = self._latest('extend')
-        request = CureRequest(self._parse, r, Tolerance(rtol, atol), selection, stop, stop_tol, max_steps, poles)
-        if request.max_order < state.order:
-            raise ValueError(f'r is the total order, and the run already has order {state.order}. '
+        request = CureRequest(self._parse, r, Tolerance(rtol, atol), UniformTolerance(tol, pointwise), selection, stop,
+                              stop_tol, max_steps, poles)
+        if request.max_order < (order := self._kept.order + state.order):
+            raise ValueError(f'r is the total order, and the run already has order {order}. '
                              f'For a smaller model, call reduce(dims={r}).')
-        return self._run(state.fork(), request)
+        return self._run((state.by_quadrature() if request.uniform else state).fork(), self._kept, request)
 
-    def _run(self, start: CascadeState, request: CureRequest) -> LTIModel:
+    def _start_keeping(self) -> tuple[CascadeState, KeptPart]:
+        """Return the start of a run by quadrature, on what is left once the part to keep is split off."""
+        part, rest = split_surrogate(self.fom, self.band, self.mu) if self.keep_unstable else (None, self._surrogate())
+        rest = rest if self.version == 'V' else rest.T
+        return (CascadeState.start(rest, 'quadrature', rest.static_gain() if self.match_dc else None),
+                KeptPart(part, transposed=self.version == 'W'))
+
+    def _run(self, start: CascadeState, kept: KeptPart, request: CureRequest) -> LTIModel:
+        if request.max_order < kept.order:
+            raise ValueError(f'keep_unstable keeps {kept.order} states, so r must be at least that.')
         with self.logger.block(f'Reducing on {self.band} ...'):
-            state, ending = _grow_on_a_fine_enough_surrogate(start, request)
-        tolerance, norm = request.tolerance, state.fit.response.norm
-        met = not tolerance or tolerance.is_met(state.error, norm, state.surrogate)
-        # Without a stopping rule, reaching a limit is how the run is meant to end.
-        as_asked = ending is not Ending.RANK_LOST if request.stop == 'error' else ending is Ending.FINISHED
-        if state.order:
-            self.history, self.converged = list(state.history), met and as_asked
-        rom = self._commit(state)
-        if not met:
-            tolerance.warn_missed(state.error, norm, state.surrogate, state.order, self._cause(ending))
-        elif not as_asked:
-            warn(f'The run ended early, at order {state.order} with a relative error of '
-                 f'{state.history[-1].relative_error:.3e}. {self._cause(ending)}')
+            run = run_on_a_fine_enough_surrogate(start, request, kept)
+        rom = self._commit(run.state, kept)
+        self.history, self.converged = self._history(run.state), False
+        self.converged = run.check(self._cause(run.ending))
+        if not (self._fom_is_unstable or kept.order or request.poles is not None):
+            run.warn_of_ghosts()
         return rom
+
+    @property
+    def _reference_norm(self) -> float:
+        """What the latest run's relative errors refer to."""
+        return self._kept.reference_norm(self._latest('history').target.response)
+
+    def _history(self, state: CascadeState) -> list[Record]:
+        if not self._kept.order:
+            return list(state.history)
+        norm = self._reference_norm
+        records = [Record(0, state.target.response.dynamic_norm, 0.), *state.history]
+        return [Record(self._kept.order + order, error, error / norm if norm else 0.) for order, error, _ in records]
 
     def _cause(self, ending: Ending) -> str:
         if self._fom_is_unstable and ending in (Ending.STALLED, Ending.NO_MORE_SHIFTS):
-            return 'No stable model was found that fits this unstable one better. FLBTReductor can keep unstable poles.'
+            return f'No stable model was found that fits this unstable one better. {self._unstable_remedy}'
         return _CAUSES[ending]
-
-
-def _grow_on_a_fine_enough_surrogate(start: CascadeState, request: CureRequest) -> Outcome:
-    surrogate = start.surrogate
-    if request.tolerance:
-        sampled, goal = request.tolerance.prepare(surrogate)
-        return request.carry_out(start.measured_on(sampled), goal)
-    if request.is_repeatable:
-        return surrogate.settle(lambda sampled: request.carry_out(start.measured_on(sampled), goal=0.))
-    return request.carry_out(start.measured_on(surrogate.refined(_ONCE_FOR_ALL_RTOL)), goal=0.)

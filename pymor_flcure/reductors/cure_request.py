@@ -8,15 +8,15 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from pymor_flcure.algorithms.cascade.growth import PATIENCE, Limits, Outcome, StoppingRule, Strategy, given, grow
+from pymor_flcure.algorithms.cascade.growth import PATIENCE, StoppingRule, Strategy, given
 from pymor_flcure.algorithms.cascade.state import CascadeState
 from pymor_flcure.algorithms.cascade.stopping import RULES
-from pymor_flcure.algorithms.poles.dominant import named_shifts
 from pymor_flcure.algorithms.poles.strategies import STRATEGIES, Aim
-from pymor_flcure.algorithms.sampling.shifts import Shift, total_order
+from pymor_flcure.algorithms.sampling.shifts import Shift
 from pymor_flcure.aliases import InterpolationData, Numbers
 from pymor_flcure.checks import check_choice, check_count, check_tolerance, parse_numbers
 from pymor_flcure.reductors.tolerance import Tolerance
+from pymor_flcure.reductors.uniform_tolerance import UniformTolerance
 
 SelectionLike: TypeAlias = (Literal['auto', 'irka', 'dominant', 'optimize', 'subsystems'] | int | InterpolationData
                             | Callable[[CascadeState], InterpolationData | None])
@@ -33,15 +33,16 @@ class CureRequest:
     """The checked arguments of one call. `parse` turns interpolation data and its argument's name into shifts."""
 
     def __init__(self, parse: Callable[[InterpolationData, str], list[Shift]], r: int | None, tolerance: Tolerance,
-                 selection: SelectionLike, stop: StopLike, stop_tol: float, max_steps: int | None,
-                 poles: Numbers | None) -> None:
+                 uniform: UniformTolerance, selection: SelectionLike, stop: StopLike, stop_tol: float,
+                 max_steps: int | None, poles: Numbers | None) -> None:
         check_count('r', r)
         check_count('max_steps', max_steps)
         check_tolerance('stop_tol', 0 if stop_tol is None else stop_tol)
         if not callable(stop):
             check_choice('stop', stop, ('error', *RULES))
         self.max_order, self.max_steps = r or np.inf, max_steps or np.inf
-        self.tolerance, self.stop, self._stop_tol, self._parse = tolerance, stop, stop_tol, parse
+        self.tolerance, self.uniform = tolerance, uniform
+        self.stop, self._stop_tol, self._parse = stop, stop_tol, parse
 
         if isinstance(selection, Integral):
             check_count('selection', selection)
@@ -49,13 +50,14 @@ class CureRequest:
         self._selection, self._given = selection, None
         if isinstance(selection, str):
             check_choice('selection', selection, tuple(STRATEGIES))
-            if not (self._is_bounded or tolerance or stop != 'error'):
-                raise ValueError('Say when to stop: give rtol, atol or the order r, as in reduce(rtol=1e-6).')
+            if not (self._is_bounded or tolerance or uniform or stop != 'error'):
+                raise ValueError('Say when to stop: give rtol, atol, tol, pointwise or the order r, as in '
+                                 'reduce(rtol=1e-6).')
         elif not callable(selection):
             self._given = parse(selection, 'selection')
 
-        self._poles = None if poles is None else parse_numbers(poles, 'poles')
-        if self._poles is not None and np.any(self._poles.real >= 0):
+        self.poles = None if poles is None else parse_numbers(poles, 'poles')
+        if self.poles is not None and np.any(self.poles.real >= 0):
             raise ValueError(f'poles must all have negative real parts, since the ROM is stable, got {poles!r}.')
 
     @property
@@ -63,25 +65,17 @@ class CureRequest:
         """Whether the run may start over on a finer surrogate. A user's functions may keep state."""
         return not (callable(self._selection) or callable(self.stop))
 
-    def carry_out(self, start: CascadeState, goal: float) -> Outcome:
-        """Grow the cascade until the error is at most `goal`, if there is a tolerance, and the rule holds."""
-        named = [] if self._poles is None else named_shifts(start.target.matrices, self._poles)
-        least_order = start.order + total_order(named)
-        if least_order > self.max_order or len(named) > self.max_steps:
-            raise ValueError(f'The given poles need order {least_order} and {len(named)} steps. Raise r or max_steps.')
-        rule = self._rule()
-
-        def finished(state: CascadeState) -> bool:
-            return state.order >= least_order and (not self.tolerance or state.error <= goal) and rule(state)
-
-        limits = Limits(self.max_order, self.max_steps, self._patience(len(named)))
-        return grow(start, given(named, then=self._strategy(start, goal)), finished, limits)
+    @property
+    def is_guarded(self) -> bool:
+        """Whether the poles are chosen automatically, so that the ROM can be kept from misbehaving off the band."""
+        return isinstance(self._selection, str) and self._selection == 'auto'
 
     @property
     def _is_bounded(self) -> bool:
         return min(self.max_order, self.max_steps) < np.inf
 
-    def _patience(self, named_steps: int) -> int | None:
+    def patience(self, named_steps: int) -> int | None:
+        """Return after how many steps without progress the run is given up."""
         # Given data is used to its end, and an output error that stalls says nothing about the Gramian.
         if self._given is not None or self.stop == 'residual':
             return None
@@ -89,23 +83,26 @@ class CureRequest:
             return named_steps + PATIENCE
         return None if self._is_bounded else named_steps + _PATIENCE_WITH_USERS
 
-    def _rule(self) -> StoppingRule:
+    def rule(self) -> StoppingRule:
+        """Return a new stopping rule."""
         if callable(self.stop):
             return self.stop
         if self.stop == 'error':
-            return lambda _: bool(self.tolerance)  # without a tolerance, only a limit ends the run
+            return lambda _: bool(self.tolerance or self.uniform)  # without a tolerance, only a limit ends the run
         return RULES[self.stop](self._stop_tol)
 
-    def _strategy(self, start: CascadeState, goal: float) -> Strategy:
+    def strategy(self, aim: Aim) -> Strategy:
+        """Return a new strategy."""
         selection = self._selection
         if isinstance(selection, str):
-            return STRATEGIES[selection](self._aim(start, goal))
+            return STRATEGIES[selection](aim)
         if callable(selection):
             return lambda state: [] if (data := selection(state)) is None else self._parse(data, 'selection')
         return given(self._given or [])
 
-    def _aim(self, start: CascadeState, goal: float) -> Aim:
-        order = min(self.max_order, start.order + 2 * self.max_steps)
+    def aim(self, start: CascadeState, goal: float, max_order: float) -> Aim:
+        """Return what a strategy should plan for."""
+        order = min(max_order, start.order + 2 * self.max_steps)
         if self.stop == 'error':
             return Aim(goal, order)
         rtol, states = _FIRST_STAGE, False

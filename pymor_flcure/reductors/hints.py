@@ -11,13 +11,13 @@ _TO_A_TOLERANCE = 'To reduce to a tolerance, use FLCUREReductor or FLBTReductor.
 
 # By the name of an argument that the called method lacks.
 ARGUMENT_HINTS = {
-    'tol': 'For a bound on the error in the band, give rtol or atol to FLCUREReductor, as in reduce(rtol=1e-6). '
-           'FLBTReductor also takes tol, as a bound on the peak error.',
     'projection': 'Its ROMs are fitted, not projected, so leave it out. FLBTReductor takes it.',
     'r': 'Give the order as the first argument, as in reduce(10).',
     'rom0_params': 'Give the order as r; FLCUREReductor takes shifts as selection.',
     'rtol': _TO_A_TOLERANCE,
     'atol': _TO_A_TOLERANCE,
+    'tol': _TO_A_TOLERANCE,
+    'pointwise': 'To bound the relative error at every frequency, use FLCUREReductor.',
 }
 
 MISSING_ERROR_BOUNDS = ('There is no a priori bound on a band, so errors are measured: see fl_h2_error, the history of '

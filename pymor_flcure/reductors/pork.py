@@ -9,6 +9,7 @@ from pymor.models.iosys import LTIModel
 from pymor_flcure.algorithms.cascade.growth import PATIENCE, Ending, Limits, Outcome, given, grow
 from pymor_flcure.algorithms.cascade.state import CascadeState
 from pymor_flcure.algorithms.poles.strategies import Aim, Automatic
+from pymor_flcure.algorithms.sampling.sampled import SampledModel
 from pymor_flcure.algorithms.sampling.shifts import Shift
 from pymor_flcure.algorithms.surrogate.surrogate import FINE_RTOL
 from pymor_flcure.aliases import Dims, InterpolationData
@@ -17,6 +18,7 @@ from pymor_flcure.checks import check_count
 from pymor_flcure.diagnostics import warn
 from pymor_flcure.reductors.cascade import RANK_LOST, CascadeReductor, Method
 from pymor_flcure.reductors.hints import with_hints
+from pymor_flcure.reductors.kept import KeptPart
 
 
 class FLPORKReductor(CascadeReductor):
@@ -83,15 +85,18 @@ class FLPORKReductor(CascadeReductor):
             else:
                 shifts = self._parse(rom0_params, 'rom0_params')
                 state, ending = _on_shifts(self._start(method), shifts)
-        rom = self._commit(state)
+        rom = self._commit(state, KeptPart())
         if ending is Ending.RANK_LOST:
             warn(f'The ROM has only order {state.order}. {RANK_LOST}')
         return rom
 
 
 def _to_order(start: CascadeState, order: int) -> Outcome:
-    aim, limits = Aim(order=order), Limits(order=order, patience=PATIENCE)
-    return start.surrogate.settle(lambda sampled: grow(start.measured_on(sampled), Automatic(aim), limits=limits))
+    def reduce(sampled: SampledModel) -> Outcome:
+        strategy = Automatic(Aim(order=order, envelope=start.surrogate.envelope(sampled.response)))
+        return grow(start.measured_on(sampled), strategy, limits=Limits(order=order, patience=PATIENCE))
+
+    return start.surrogate.settle(reduce)
 
 
 def _on_shifts(start: CascadeState, shifts: list[Shift]) -> Outcome:

@@ -25,6 +25,19 @@ class ShiftIsAPole(ValueError):
     """A solve has failed because its shift is a pole, to within rounding."""
 
 
+class PoleOnTheBand(ShiftIsAPole):
+    """The model has an undamped pole at the frequency `omega` of the band."""
+
+    def __init__(self, omega: float) -> None:
+        super().__init__(omega)
+        self.omega = omega
+
+    def __str__(self) -> str:
+        return (f'The model has a pole on the band, at {self.omega:.6g} rad/s (to within rounding), so its norm there '
+                'is infinite. Add damping, choose a band that leaves this frequency out, or keep the pole with '
+                'FLCUREReductor(..., keep_unstable=True).')
+
+
 class ShiftedSolver:
     """Solves with `s E - A` and its transpose, from the factorisation at the latest shift.
 
@@ -100,7 +113,7 @@ class ShiftedSolver:
                               'off it, to working precision. Look for empty or repeated equations, and for states '
                               'that appear in none.')
         if s.real == 0:
-            return pole_on_band_error(abs(s))
+            return PoleOnTheBand(abs(s))
         return ShiftIsAPole(f'The shift {s:.6g} is a pole of the model. Move that shift.')
 
     def _factors(self, s: complex) -> MatrixFactorization | OperatorFactorization:
@@ -120,9 +133,3 @@ class ShiftedSolver:
             factors = MatrixFactorization(*self._matrices, s, lambda: made.append(s))
         self._held = s, factors
         return factors
-
-
-def pole_on_band_error(omega: float) -> ValueError:
-    """Return the error for an undamped pole at `omega`."""
-    return ShiftIsAPole(f'The model has a pole on the band, at {omega:.6g} rad/s (to within rounding), so its '
-                        'norm there is infinite. Add damping, or choose a band that leaves this frequency out.')

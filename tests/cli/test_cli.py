@@ -111,3 +111,24 @@ def test_demo(capsys):
     assert main(['demo']) == 0
     ours, theirs = (line[10:].split() for line in capsys.readouterr().out.splitlines()[-2:])
     assert ours[0] == theirs[0] and float(ours[1]) <= 1e-6 < float(theirs[1]) and ours[2] == 'yes'
+
+
+@pytest.mark.parametrize('method', ['flcure', 'flbt'])
+def test_peak_error(file, method, capsys):
+    assert main(['reduce', file, '--band', '2', '6', '--tol', '1e-2', '--method', method, '--json', '-o', 'r.mat']) == 0
+    peak = oracle.uniform_errors(random_model(), LTIModel.from_mat_file('r.mat'), (2, 6))[0]
+    assert json.loads(capsys.readouterr().out)['peak_error'] == pytest.approx(peak, rel=0.01)
+    assert peak <= 1e-2
+
+
+def test_what_the_rom_keeps(file, capsys):
+    stable, options = random_model(), ['--band', '0', '6', '--pointwise', '0.01', '--match-dc', '--keep-unstable']
+    fom = stable + LTIModel.from_matrices(np.zeros((1, 1)), np.ones((1, 2)), np.ones((3, 1)))
+    LTIModel.from_matrices(*oracle.dense_matrices(fom)).to_mat_file(file)
+    assert main(['reduce', file, *options, '-o', 'rom.mat', '--plot', 'report.png']) == 0
+    assert 'no, as asked' in capsys.readouterr().out
+    rom = LTIModel.from_mat_file('rom.mat')
+    assert oracle.uniform_errors(fom, rom, (1e-3, 6))[1] <= 0.01
+    assert np.abs(oracle.Transfer(fom)([1e-6]) - oracle.Transfer(rom)([1e-6])).max() <= 1e-5
+    assert main(['reduce', file, *options, '--method', 'flbt']) == 1
+    assert '--match-dc needs --method flcure' in capsys.readouterr().err

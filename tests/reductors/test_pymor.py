@@ -16,7 +16,6 @@ from pymor.parameters.functionals import ProjectionParameterFunctional
 from support import REDUCTORS, heat_rod, maybe_unstable, random_model
 
 from pymor_flcure import (
-    FLBTReductor,
     FLCUREReductor,
     FLParametricReductor,
     FLPORKReductor,
@@ -154,7 +153,7 @@ def test_stock_iterative_solvers(solver, gain):
 
 
 @pytest.mark.parametrize('cls, call, hint', [
-    (FLCUREReductor, lambda reductor: reductor.reduce(tol=1e-4), 'rtol or atol'),
+    (FLPORKReductor, lambda reductor: reductor.reduce(tol=1e-4), 'FLCUREReductor'),
     (FLCUREReductor, lambda reductor: reductor.reduce(10, 1e-4), 'by keyword: rtol, atol'),
     (FLCUREReductor, lambda reductor: reductor.reduce(10, projection='sr'), 'leave it out'),
     (FLCUREReductor, lambda reductor: reductor.error_bounds(), 'history'),
@@ -172,6 +171,5 @@ def test_unstable_model_gets_advice_that_works(n):
     with pytest.warns(FLWarning) as caught:
         FLCUREReductor(fom, BAND).reduce(rtol=1e-4)
     unstable, missed = (str(warning.message) for warning in caught)
-    assert 'pole at 5.1' in unstable and 'FLBTReductor' in missed and 'ounding' not in missed
-    with pytest.warns(FLWarning, match='unstable'):
-        assert oracle.relative_error(fom, FLBTReductor(fom, BAND).reduce(rtol=1e-4), BAND) <= 1e-4
+    assert 'pole at 5.1' in unstable and 'keep_unstable' in missed and 'ounding' not in missed
+    assert oracle.relative_error(fom, FLCUREReductor(fom, BAND, keep_unstable=True).reduce(rtol=1e-4), BAND) <= 1e-4

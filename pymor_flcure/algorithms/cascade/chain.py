@@ -62,7 +62,7 @@ class Cascade:
     def model(self, C: np.ndarray) -> DenseModel:
         """Return the model with this output matrix, on as many leading states as `C` has columns."""
         order = C.shape[1]
-        geometric_mean = float(np.exp(np.log(np.abs(self.sigma)).mean()))
+        geometric_mean = float(np.exp(np.log(np.abs(self.sigma)).mean())) if self.order else 1.
         return DenseModel(-self.S.T[:order, :order], -self.L.T[:order], C, None, geometric_mean)
 
     def extended(self, shifts: Iterable[Shift]) -> Cascade:

@@ -14,6 +14,7 @@ import numpy as np
 import scipy.linalg as spla
 
 from pymor_flcure.algorithms.cascade.chain import Cascade, identity_inputs, propagate
+from pymor_flcure.algorithms.cascade.static_gain import has_static_gain, static_states, with_static_gain
 from pymor_flcure.algorithms.cascade.step import Step
 from pymor_flcure.algorithms.sampling.response import NO_POLES, BandResponse, panels_for_order
 from pymor_flcure.algorithms.sampling.shifts import Shift
@@ -70,7 +71,7 @@ class CascadeFit:
         self.response, self.cascade = response, Cascade(cascade.inputs)
         self.rule = response.rule(np.append(cascade.sigma, expected))
         self._fitted = _Columns.without_states(response, self.rule)
-        self._check = _Columns.without_states(response, Rule(self.rule.panels, CHECK_NODES))
+        self._check = _Columns.without_states(response, Rule(self.rule.panels, CHECK_NODES, self.rule.weighting))
         self.Q, self.R = self._fitted.X, np.zeros((0, 0))
         self.coefficients, self.residual = np.zeros((0, response.outputs)), self._fitted.target
         self._append(cascade)
@@ -95,8 +96,17 @@ class CascadeFit:
         return fit
 
     def output_matrix(self) -> np.ndarray:
-        """Return `C_r`."""
-        return solve_upper(self.R, self.coefficients).T
+        """Return `C_r`. If the response has a static gain to keep, it is the best that does, as soon as any can."""
+        C, gain = solve_upper(self.R, self.coefficients).T, self.response.static_gain
+        if gain is None:
+            return C
+        with np.errstate(all='ignore'):
+            constrained = with_static_gain(C, self.R, static_states(self.cascade), gain)
+            return constrained if self.keeps_the_static_gain(constrained) else C
+
+    def keeps_the_static_gain(self, C: np.ndarray) -> bool:
+        """Whether the model with this output matrix has the response's static gain, if that is asked for."""
+        return self.response.static_gain is None or has_static_gain(self.cascade, C, self.response.static_gain)
 
     def error_of(self, C: np.ndarray) -> float:
         """Return the error that the model with this output matrix really has, rounding included."""

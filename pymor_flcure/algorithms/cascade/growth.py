@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -47,11 +48,15 @@ class Outcome(NamedTuple):
 
 @dataclass(frozen=True)
 class Limits:
-    """When the loop must end: at this order, after this many new steps, or after this many steps without progress."""
+    """When the loop must end: at this order, after this many new steps, or after this many steps without progress.
+
+    `shortfall` is what progress is measured by.
+    """
 
     order: float = np.inf
     steps: float = np.inf
     patience: int | None = None
+    shortfall: Callable[[CascadeState], float] = attrgetter('error')
 
 
 def never(state: CascadeState) -> bool:
@@ -77,7 +82,7 @@ def grow(state: CascadeState, strategy: Strategy, finished: StoppingRule = never
     """Add steps. With a `patience`, trailing steps that made no progress are dropped when the shifts run out."""
     limits = limits or Limits()
     steps_before = len(state.cascade.steps)
-    last_progress = state
+    last_progress, least = state, limits.shortfall(state) if limits.patience and state.order else np.inf
     queue: list[Shift] = []
     while not (state.order and finished(state)):
         steps = len(state.cascade.steps)
@@ -98,6 +103,8 @@ def grow(state: CascadeState, strategy: Strategy, finished: StoppingRule = never
             state = state.after(queue.pop(0))
         except RankLost:
             return Outcome(state, Ending.RANK_LOST)
-        if not limits.patience or not last_progress.order or state.error < PROGRESS * last_progress.error:
+        if not limits.patience:
             last_progress = state
+        elif (shortfall := limits.shortfall(state)) < PROGRESS * least or not last_progress.order:
+            last_progress, least = state, shortfall
     return Outcome(state, Ending.FINISHED)

@@ -32,6 +32,9 @@ class RankLost(ArithmeticError):
 def band_input(surrogate: Surrogate) -> VectorArray:
     """Return `E F B`, with `F` from equation (4). For an unbounded band, that is `B / 2` less the gaps' share."""
     pencil, band = surrogate.pencil, surrogate.band
+    if band.weighting is not None:
+        raise ValueError("method='sylvester' and stop='residual' rest on Lyapunov equations that do not hold with a "
+                         'weight. Leave them out, or use a band without a weight.')
     if band == WHOLE_AXIS:
         return pencil.B * 0.5
     if not band.bounded:

@@ -11,6 +11,7 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_flcure.algorithms.cascade.chain import Cascade
 from pymor_flcure.algorithms.cascade.fit import CascadeFit
 from pymor_flcure.algorithms.cascade.recursion import RankLost, Recursion
+from pymor_flcure.algorithms.cascade.static_gain import has_static_gain
 from pymor_flcure.algorithms.sampling.dense import DenseModel
 from pymor_flcure.algorithms.sampling.sampled import SampledModel
 from pymor_flcure.algorithms.sampling.shifts import Shift, with_conjugates
@@ -38,6 +39,11 @@ class Record(NamedTuple):
     relative_error: float
 
 
+def _record(fit: CascadeFit, error: float) -> Record:
+    norm = fit.response.norm
+    return Record(fit.cascade.order, error, error / norm if norm else 0.)
+
+
 @dataclass(frozen=True)
 class CascadeState:
     """An immutable cascade with its fitted models. The W type is this on the transposed surrogate.
@@ -49,6 +55,7 @@ class CascadeState:
     surrogate: Surrogate
     cascade: Cascade
     recursion: Recursion | None
+    static_gain: np.ndarray | None = None  # what the models must have, if anything
     # What errors are measured on, and the fit to it. Plain PORK needs neither, and then has no history.
     _target: SampledModel | None = None
     _fit: CascadeFit | None = None
@@ -56,10 +63,11 @@ class CascadeState:
     history: tuple[Record, ...] = ()
 
     @classmethod
-    def start(cls, surrogate: Surrogate, method: str | None) -> CascadeState:
+    def start(cls, surrogate: Surrogate, method: str | None, static_gain: np.ndarray | None = None) -> CascadeState:
         """Return the state without steps. The recursion is the default only on the whole axis."""
         recursive = method == 'sylvester' or (method is None and surrogate.band == WHOLE_AXIS)
-        return cls(surrogate, Cascade(len(surrogate.pencil.B)), Recursion(surrogate) if recursive else None)
+        recursion = Recursion(surrogate) if recursive else None
+        return cls(surrogate, Cascade(len(surrogate.pencil.B)), recursion, static_gain)
 
     @property
     def band(self) -> Band:
@@ -106,6 +114,25 @@ class CascadeState:
         """The latest error."""
         return self.history[-1].error if self.history else float(np.linalg.norm(self.fit.residual))
 
+    @property
+    def output_matrix(self) -> np.ndarray:
+        """The latest `C_r`."""
+        return self.output_matrices[-1] if self.order else np.zeros((len(self.surrogate.pencil.C), 0))
+
+    @property
+    def keeps_the_static_gain(self) -> bool:
+        """Whether the latest model has the static gain, if one is asked for."""
+        return self.static_gain is None or has_static_gain(self.cascade, self.output_matrix, self.static_gain)
+
+    def with_output_matrix(self, C: np.ndarray) -> CascadeState:
+        """Return the state with another `C_r` for its latest model."""
+        return replace(self, output_matrices=(*self.output_matrices[:-1], C),
+                       history=(*self.history[:-1], _record(self.fit, self.fit.error_of(C))))
+
+    def by_quadrature(self) -> CascadeState:
+        """Return the state, with any further steps fitted by quadrature."""
+        return replace(self, recursion=None)
+
     def fork(self) -> CascadeState:
         """Return the state with a surrogate of its own, so that refining that leaves this state as it is."""
         return replace(self, surrogate=self.surrogate.fork())
@@ -114,6 +141,8 @@ class CascadeState:
         """Return the state with its errors measured on this model from now on."""
         if self._target is not None and self._target.is_same(target):
             return self
+        if self.static_gain is not None:
+            target = replace(target, response=target.response.pinned_to(self.static_gain))
         return replace(self, _target=target, _fit=CascadeFit(target.response, self.cascade))
 
     def expecting(self, shifts: list[Shift]) -> CascadeState:
@@ -132,12 +161,12 @@ class CascadeState:
         fit = self._fit.extended(cascade)
         C = (recursion or fit).output_matrix()
         error, norm = fit.error_of(C), fit.response.norm
-        if self.history and error >= self.error:
+        if self.history and error >= self.error and self.keeps_the_static_gain:
             if recursion is not None and error - self.error > _RISE * self.error + _ROUNDING * norm:
                 raise RankLost
             # The step gains nothing but rounding errors, so the outputs leave it unused.
             C, error = np.pad(self.output_matrices[-1], ((0, 0), (0, shift.order))), self.error
-        record = Record(cascade.order, error, error / norm if norm else 0.)
+        record = _record(fit, error)
         progress.info(f'Order {record.order}: relative error {record.relative_error:.2e}')
         return replace(self, cascade=cascade, recursion=recursion, _fit=fit,
                        output_matrices=(*self.output_matrices, C), history=(*self.history, record))

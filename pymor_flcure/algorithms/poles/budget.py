@@ -41,6 +41,8 @@ class Budget:
 def modal_fit_cost(fit: ModalFit) -> float:
     """Return the flops of a modal fit and its linearisation: a tall QR, and a solve for all poles and directions."""
     points, outputs, inputs = fit.samples.values.shape
+    if fit.samples.root.ndim > 1:  # both for each channel
+        return outputs * inputs * (8. * points * (2 * fit.order)**2 + 10. * inputs**2 * fit.order**3 + _OVERHEAD)
     return 8. * points * (2 * fit.order + outputs * inputs)**2 + 10. * (fit.order * inputs)**3 + _OVERHEAD
 
 

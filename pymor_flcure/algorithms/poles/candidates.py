@@ -8,25 +8,26 @@ import numpy as np
 
 from pymor_flcure.algorithms.cascade.fit import CascadeFit
 from pymor_flcure.algorithms.poles.budget import Budget, cascade_fit_cost
-from pymor_flcure.algorithms.sampling.response import BandResponse
+from pymor_flcure.algorithms.poles.guard import Behaviour
+from pymor_flcure.algorithms.poles.objectives import MeanError
 from pymor_flcure.algorithms.sampling.shifts import Shift, total_order
 
 
 @dataclass(frozen=True)
 class Candidate:
-    """Shifts, with the true error and the H2 norm of the ROM that the cascade makes of them."""
+    """Shifts, with the true error of the ROM that the cascade makes of them, and its behaviour off the band."""
 
     shifts: list[Shift]
     error: float
-    norm: float
+    behaviour: Behaviour
 
     @classmethod
-    def verified(cls, response: BandResponse, shifts: list[Shift], budget: Budget) -> Candidate:
+    def verified(cls, objective: MeanError, shifts: list[Shift], budget: Budget) -> Candidate:
         """Fit the response by these shifts, and measure the result."""
-        fit = CascadeFit.by(response, shifts)
-        budget.spend(cascade_fit_cost(fit))
-        C = fit.output_matrix()
-        return cls(shifts, fit.error_of(C), float(np.linalg.norm(C)))
+        fit = CascadeFit.by(objective.response, shifts)
+        budget.spend(objective.cost * cascade_fit_cost(fit))
+        C, error = objective.judge(fit)
+        return cls(shifts, error if fit.keeps_the_static_gain(C) else np.inf, Behaviour(fit.cascade, C, fit.response.D))
 
     @property
     def order(self) -> int:

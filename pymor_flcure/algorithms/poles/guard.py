@@ -1,14 +1,32 @@
-"""Keep an optimised model moderate outside the band.
+"""Keep an optimised model from misbehaving outside the band.
 
-An unguarded optimiser buys small gains on the band with enormous gain elsewhere. The guard acts on the pole search
-alone; the output matrix stays the exact fit.
+An unguarded optimiser buys small gains on the band with enormous gain elsewhere, and with ghost resonances: barely
+damped poles just outside the band that the full model lacks. The guard acts on the pole search alone; the output matrix
+stays the exact fit.
 """
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from pymor_flcure.algorithms.cascade.chain import Cascade
 from pymor_flcure.algorithms.poles.variable_projection import Samples
+from pymor_flcure.algorithms.sampling.gains import largest_gains, revealing_frequencies
 from pymor_flcure.algorithms.sampling.response import BandResponse
+from pymor_flcure.algorithms.sampling.shifts import Shift
+from pymor_flcure.algorithms.sampling.sums import Peak
+from pymor_flcure.algorithms.surrogate.envelope import Envelope
 from pymor_flcure.band import Band, distance
+
+# The promise, relative to the full model: the ROM's peak gain, and the decay of its oscillating poles.
+PEAK_FACTOR = 2
+DECAY_FACTOR = 0.5
+
+# The search stays within this share of the promise, since peaks and decays are known to a few percent.
+_SAFETY = 0.93
 
 # The ROM's H2 norm may be this many times the floor of the full model's, which itself can be several times too low.
 ALLOWANCE = 25
@@ -25,27 +43,109 @@ _RECEDING = 2.5
 _FARTHEST_PENALTY = 1e5
 
 
+@dataclass(frozen=True)
+class Behaviour:
+    """The ROM with this cascade and these matrices, as seen from all frequencies."""
+
+    cascade: Cascade
+    C: np.ndarray
+    D: np.ndarray
+
+    @property
+    def norm(self) -> float:
+        """The H2 norm without `D`."""
+        return float(np.linalg.norm(self.C))
+
+    @cached_property
+    def peak(self) -> Peak:
+        """The largest gain."""
+        sigma = self.cascade.sigma
+        omega = revealing_frequencies(-sigma, float(np.abs(sigma).max()))
+        gains = self.gains_at(omega)
+        return Peak(float(gains.max()), float(omega[gains.argmax()]))
+
+    def gains_at(self, omega: np.ndarray) -> np.ndarray:
+        """Return the largest singular values at these frequencies."""
+        return largest_gains(self.C @ self.cascade.states(1j * omega) + self.D)
+
+
+class Guard:
+    """The limits for models of a response, which follow the envelope of the full model.
+
+    Parameters
+    ----------
+    response, envelope
+        What is fitted, and what is known of it off the band.
+    has_h2_norm
+        Whether the full model's H2 norm can be finite.
+    """
+
+    def __init__(self, response: BandResponse, envelope: Envelope, has_h2_norm: bool = True) -> None:
+        self.envelope, self._band = envelope, response.band
+        # A very slow real pole could give the right static gain, and a step response that never gets there.
+        self._limits_real_poles = response.static_gain is not None
+        self.max_norm = ALLOWANCE * norm_floor(response) if has_h2_norm and not envelope.is_marginal else np.inf
+
+    @property
+    def max_peak(self) -> float:
+        """The largest gain that the search accepts."""
+        return _SAFETY * PEAK_FACTOR * self.envelope.peak
+
+    def accepts(self, rom: Behaviour) -> bool:
+        """Whether a model keeps to all limits."""
+        return rom.norm <= self.max_norm and self.keeps_the_promise(rom)
+
+    def keeps_the_promise(self, rom: Behaviour) -> bool:
+        """Whether a model has no ghost resonance, and no gain far above the full model's."""
+        rings = len(self.too_slow(rom.cascade.sigma)) > 0
+        return not rings and (self.max_peak == np.inf or rom.peak.gain <= self.max_peak)
+
+    def too_slow(self, sigma: np.ndarray) -> np.ndarray:
+        """Return the shifts whose poles would ring much longer than any of the full model's."""
+        return sigma[sigma.real < self._least_decay(sigma) * _SAFETY**0.5]
+
+    def damped(self, shifts: list[Shift]) -> list[Shift]:
+        """Return the shifts, with those that are too slow moved to the limit."""
+        floors = self._least_decay(np.array([shift.sigma for shift in shifts]))
+        return [Shift(complex(max(sigma.real, floor), sigma.imag), b)
+                for (sigma, b), floor in zip(shifts, floors, strict=True)]
+
+    def floor(self, sigma: np.ndarray, share: float) -> np.ndarray:
+        """Return the least real parts for the optimiser: also this share of the distance from the band."""
+        by_distance = 0 if self.envelope.is_marginal else share * distance(self._band, 1j * sigma.imag)
+        return np.maximum(self._least_decay(sigma), by_distance)
+
+    def _least_decay(self, sigma: np.ndarray) -> np.ndarray:
+        return ((sigma.imag != 0) | self._limits_real_poles) * DECAY_FACTOR / _SAFETY * self.envelope.slowest_decay
+
+
+def least_implied_decay(sigma: np.ndarray) -> float:
+    """Return the largest slowest decay of a full model for which the guard would accept these shifts."""
+    return float(sigma.real[sigma.imag != 0].min(initial=np.inf)) * _SAFETY / DECAY_FACTOR
+
+
 def norm_floor(response: BandResponse) -> float:
     """Return a lower bound for the H2 norm of a stable full model, without computing that norm.
 
     The norm is at least that on the band, and at least `sqrt(2 s) |H(s)|` for any `s > 0`. Points near an unstable
     pole, which in a surrogate is mostly spurious, are left out.
     """
-    poles, on_the_band = response.poles, response.dynamic_norm
+    poles, on_the_band = response.poles, response.unweighted.dynamic_norm
     sizes = np.abs(poles[poles != 0])
     if len(sizes) == 0:
         return on_the_band
     s = np.geomspace(sizes.min(), sizes.max(), _FLOOR_POINTS)
     s = s[np.abs(s[:, None] - poles).min(axis=1) > _NEAR_A_POLE * s]
     bounds = np.sqrt(2 * s) * np.linalg.norm(response.at(s + 0j, refine=False), axis=(1, 2))
+    if response.static_gain is not None:  # which a large model's surrogate may not know
+        bounds = np.append(bounds, np.sqrt(s.min(initial=sizes.min())) * np.linalg.norm(response.static_gain))
     return float(bounds[np.isfinite(bounds)].max(initial=on_the_band))
 
 
 def penalized(samples: Samples, band: Band, weight: float) -> Samples:
     """Add zeros outside the band, so that `weight` times the model's H2 norm there counts as error."""
     s, weights = _outside_rule(band)
-    return Samples(np.append(samples.s, s), np.append(samples.root, weight * np.sqrt(weights)),
-                   np.pad(samples.values, ((0, len(s)), (0, 0), (0, 0))))
+    return samples.joined(s, weight * np.sqrt(weights), np.zeros((len(s), *samples.values.shape[1:])))
 
 
 def _outside_rule(band: Band) -> tuple[np.ndarray, np.ndarray]:
@@ -65,8 +165,3 @@ def _outside_rule(band: Band) -> tuple[np.ndarray, np.ndarray]:
                 points.append(1j * (edge + outwards * offsets) + offsets / 2)
                 weights.append(offsets / np.pi)
     return np.concatenate(points), np.concatenate(weights)
-
-
-def least_decay(band: Band, sigma: np.ndarray, share: float) -> np.ndarray:
-    """Return the least real parts of shifts: this share of their distance from the band, where no sample sees them."""
-    return share * distance(band, 1j * sigma.imag)

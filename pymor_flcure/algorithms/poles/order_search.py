@@ -8,11 +8,13 @@ from __future__ import annotations
 
 from pymor_flcure.algorithms.poles.budget import Budget
 from pymor_flcure.algorithms.poles.candidates import Candidate
-from pymor_flcure.algorithms.poles.guard import ALLOWANCE, norm_floor
+from pymor_flcure.algorithms.poles.guard import Guard
+from pymor_flcure.algorithms.poles.objectives import MeanError
 from pymor_flcure.algorithms.poles.refinement import Refinement, output_shifts
-from pymor_flcure.algorithms.poles.starts import BalancedStarts
+from pymor_flcure.algorithms.poles.starts import BalancedStarts, static_shifts
 from pymor_flcure.algorithms.sampling.sampled import SampledModel
 from pymor_flcure.algorithms.sampling.shifts import Shift
+from pymor_flcure.algorithms.surrogate.envelope import Envelope
 from pymor_flcure.diagnostics import progress
 
 # Baselines to try. With the growing stride, so many cover more than a hundred states.
@@ -21,8 +23,8 @@ _MAX_BASELINES = 12
 # If no baseline meets the goal, further states are not worth a gain below this factor.
 _AS_GOOD = 1.5
 
-# States that the guard may cost. The tolerance is a promise and the guard is not, so beyond that it is given up.
-_PRICE_OF_THE_GUARD = 6
+# States that the guard may cost. The tolerance comes first, so beyond that the guard is given up.
+_PRICE_OF_THE_GUARD = 12
 
 # Refinement lowers a baseline's error by about this factor.
 _EXPECTED_GAIN = 2
@@ -40,19 +42,23 @@ class OrderSearch:
         The largest order that the search can give. It is 0 if the response vanishes.
     """
 
-    def __init__(self, sampled: SampledModel, budget: Budget) -> None:
+    def __init__(self, sampled: SampledModel, budget: Budget, envelope: Envelope | None = None,
+                 objective: MeanError | None = None) -> None:
         self._response, self._budget = sampled.response, budget
-        self._starts = BalancedStarts(sampled)
-        self.rank = self._starts.rank
-        # With an algebraic part, the full model's H2 norm is infinite, and there is nothing to guard.
-        self._max_norm = float('inf') if self._starts.has_algebraic_part else ALLOWANCE * norm_floor(self._response)
-        self._refinement = Refinement(self._response, self._starts, self._max_norm, budget)
+        self._objective = objective or MeanError(self._response)
+        self._starts = BalancedStarts(sampled, self._objective)
+        self.guard = Guard(self._response, envelope or Envelope.unlimited(), not self._starts.has_algebraic_part)
+        self._refinement = Refinement(self._objective, self._starts, self.guard, budget)
         self._baselines: dict[int, Candidate] = {}
+        # FLBT knows nothing of a static gain outside the band, which may take poles of its own.
+        gain, decay = self._response.static_gain, self.guard.envelope.slowest_decay or self._response.scale
+        self._static = [] if gain is None else static_shifts(gain, min(decay, self._response.band.lo or decay))
+        self.rank = self._starts.rank + len(self._static)
 
     def for_error(self, goal: float, max_order: int) -> Candidate:
         """Return the smallest model found that meets the goal, or else the best one."""
         max_order = min(max_order, self.rank)
-        self._starts.aim_at(goal / (self._response.norm or 1))
+        self._starts.aim_at(goal / (self._objective.error_without_states or 1))
         baseline = self.first_baseline(goal, max_order)
         accepted = baseline if self._accepts(baseline, goal) else self._repaired(baseline, goal, max_order)
         if accepted is not None:
@@ -64,19 +70,21 @@ class OrderSearch:
         return min(map(self.for_order, sorted(orders)), key=lambda candidate: candidate.error)
 
     def for_order(self, order: int) -> Candidate:
-        """Return the best model found of at most this order. It is never worse than the baseline."""
+        """Return the best model found of at most this order. It is no worse than a baseline that passes the guard."""
         order = min(order, self.rank)
         baseline = self._baseline(order)
-        if baseline.error <= _EXACT * self._response.norm:
+        is_guarded = self.guard.keeps_the_promise(baseline.behaviour)
+        if is_guarded and baseline.error <= _EXACT * self._objective.error_without_states:
             return baseline
         a_pair_more = self._baseline(min(order + 2, self.rank))
-        found = self._refinement.attempt(order, a_pair_more, goal=0., expected_error=baseline.error / _EXPECTED_GAIN)
-        return found if found is not None and found.error < baseline.error else baseline
+        expected_error = min(baseline.error, self._objective.error_without_states) / _EXPECTED_GAIN
+        found = self._refinement.attempt(order, a_pair_more, goal=0., expected_error=expected_error)
+        return found if found is not None and (found.error < baseline.error or not is_guarded) else baseline
 
     def first_baseline(self, goal: float, max_order: int) -> Candidate:
         """Return a low-order baseline that meets the goal, or else the best one seen."""
         fails, meets = 0, max_order + 1
-        order, error = 0, self._response.norm
+        order, error = 0, self._objective.error_without_states
         for misses in range(_MAX_BASELINES):
             # Singular values can promise too much. Until some order has met the goal, stride further after each miss.
             stride = misses**2 // 4 if meets > max_order else 0
@@ -93,21 +101,28 @@ class OrderSearch:
 
     def verify(self, shifts: list[Shift]) -> Candidate:
         """Measure the exact fit by these shifts."""
-        return Candidate.verified(self._response, shifts, self._budget)
+        return Candidate.verified(self._objective, shifts, self._budget)
 
     def _baseline(self, order: int) -> Candidate:
         if order not in self._baselines:
-            response, modes = self._response, self._starts.modes(order)
-            if response.outputs < response.inputs:
-                # FLBT's errors are smaller in the few output directions, and a fit on those gives the input directions.
-                shifts = output_shifts(response.T, self._starts.stable_shifts(modes.T))
-            else:
-                shifts = self._starts.stable_shifts(modes)
-            self._baselines[order] = self.verify(shifts)
+            choices = [self._balanced_shifts(order)] if order <= self._starts.rank else []
+            if self._static and order >= len(self._static):
+                choices.append(self._balanced_shifts(order - len(self._static)) + self._static)
+            self._baselines[order] = min(map(self.verify, choices or [self._static[:order]]),
+                                         key=lambda candidate: candidate.error)
         return self._baselines[order]
 
+    def _balanced_shifts(self, order: int) -> list[Shift]:
+        if order == 0:
+            return []
+        response, modes = self._response, self._starts.modes(order)
+        if response.outputs < response.inputs:
+            # FLBT's errors are smaller in the few output directions, and a fit on those gives the input directions.
+            return output_shifts(response.T, self._starts.stable_shifts(modes.T))
+        return self._starts.stable_shifts(modes)
+
     def _accepts(self, candidate: Candidate, goal: float) -> bool:
-        return candidate.error <= goal and candidate.norm <= self._max_norm
+        return candidate.error <= goal and self.guard.accepts(candidate.behaviour)
 
     def _first_accepted(self, orders: list[int], start: Candidate, goal: float) -> Candidate | None:
         attempts = (self._refinement.attempt(order, start, goal) for order in orders)
@@ -115,8 +130,16 @@ class OrderSearch:
 
     def _repaired(self, baseline: Candidate, goal: float, max_order: int) -> Candidate | None:
         """Meet the goal and the guard: at the baseline's order if possible, or else with a few more states."""
-        last = min(max_order, baseline.order + _PRICE_OF_THE_GUARD)
-        return self._first_accepted(list(range(baseline.order, last + 1)), baseline, goal)
+        for order in range(baseline.order, min(max_order, baseline.order + _PRICE_OF_THE_GUARD) + 1):
+            start = self._baseline(order)
+            found = start if self._accepts(start, goal) else self._first_accepted([order], start, goal)
+            if found is None and start.error <= goal and start.behaviour.peak.gain > self.guard.max_peak:
+                # Before paying states, make sure that a large model is not as high itself.
+                self.guard.envelope.look_at(start.behaviour.peak.omega)
+                found = start if self._accepts(start, goal) else None
+            if found is not None or (self._budget.is_spent and start.error > goal):
+                return found
+        return None
 
     def _walk_down(self, best: Candidate, goal: float) -> Candidate:
         while True:

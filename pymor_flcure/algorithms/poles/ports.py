@@ -21,11 +21,11 @@ def observing_all_states(sampled: SampledModel) -> SampledModel:
 def without_idle_ports(sampled: SampledModel) -> tuple[SampledModel, np.ndarray]:
     """Drop the combinations of ports that do nothing. Return the rest, and the inputs that it stands for."""
     response, model = sampled.response, sampled.matrices
-    H = response.samples(response.rule())
+    H = np.concatenate([response.samples(response.rule()), response.D[None]])
     inputs, outputs = _active_inputs(H), _active_inputs(H.transpose(0, 2, 1))
     if (outputs.shape[1], inputs.shape[1]) == (response.outputs, response.inputs):
         return sampled, inputs
-    return sampled.with_ports(model.B @ inputs, outputs.T @ model.C), inputs
+    return sampled.with_ports(model.B @ inputs, outputs.T @ model.C, outputs.T @ response.D @ inputs), inputs
 
 
 def _active_inputs(samples: np.ndarray) -> np.ndarray:

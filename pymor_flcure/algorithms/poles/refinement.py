@@ -1,28 +1,33 @@
 """Find good shifts of one given order: try a few starts, and improve each by vector fitting and variable projection."""
 
-from functools import partial
+from collections.abc import Callable
 
 import numpy as np
 
 from pymor_flcure.algorithms.poles.budget import Budget
 from pymor_flcure.algorithms.poles.candidates import Candidate
 from pymor_flcure.algorithms.poles.descent import descend
-from pymor_flcure.algorithms.poles.guard import least_decay, penalized
+from pymor_flcure.algorithms.poles.guard import Guard, penalized
+from pymor_flcure.algorithms.poles.objectives import MeanError, Weighting
 from pymor_flcure.algorithms.poles.starts import BalancedStarts, pruned
 from pymor_flcure.algorithms.poles.variable_projection import ModalFit, Samples
 from pymor_flcure.algorithms.poles.vector_fitting import vector_fit
 from pymor_flcure.algorithms.sampling.modes import Modes
 from pymor_flcure.algorithms.sampling.response import BandResponse
 from pymor_flcure.algorithms.sampling.shifts import Shift, total_order
+from pymor_flcure.band import distance
 
 # The least decay of a pole outside the band, over its distance from it. While the ROM towers there, the next is tried.
-_DECAY_SHARES = (0.01, 0.03, 0.09, 0.27)
+_DECAY_SHARES = (0.01, 0.03, 0.09, 0.27, 0.27)
 
-# At first, a model at the limit of the H2 norm pays this share of the aimed-at error. Each retry doubles that.
+# At first, a model at the limit of the H2 norm pays this share of the aimed-at error. Each retry multiplies that.
 _PENALTY = 0.3
+_STERNER = 3
 
-# A pole towers if its term alone has this share of the allowed H2 norm.
+# A pole towers if its term alone has this share of the allowed H2 norm. One under too high a peak is damped until that
+# peak is at the second share of the limit, which leaves room for its residue to grow.
 _TOWERING = 1 / 3
+_LOWERED = 0.7
 
 # The descent rarely gains more than this factor on vector fitting, so a start that far from the goal is not worth it.
 _OUT_OF_REACH = 30
@@ -32,60 +37,90 @@ _HOPELESS = 3
 
 
 class Refinement:
-    """The optimiser for one response, with `max_norm` as the limit on the H2 norm of its models."""
+    """The optimiser for one objective."""
 
-    def __init__(self, response: BandResponse, starts: BalancedStarts, max_norm: float, budget: Budget) -> None:
-        self._response, self._starts, self._max_norm, self._budget = response, starts, max_norm, budget
+    def __init__(self, objective: MeanError, starts: BalancedStarts, guard: Guard, budget: Budget) -> None:
+        self._objective, self._starts, self._guard, self._budget = objective, starts, guard, budget
+        self._response = objective.response
         # An optimum serves both sides, so work on the one with fewer directions to choose.
-        self._transposed = response.outputs < response.inputs
-        self._side = response.T if self._transposed else response
+        self._transposed = self._response.outputs < self._response.inputs
 
-    def attempt(self, order: int, larger: Candidate, goal: float, expected_error: float = 0.) -> Candidate | None:
+    def attempt(self, order: int, other: Candidate, goal: float, expected_error: float = 0.) -> Candidate | None:
         """Return the first guarded model of this order that meets the goal, or else the best guarded one, if any.
 
-        Without a goal, `expected_error` says how much error the guard may add.
+        `other` is a second start, unless it is smaller. Without a goal, `expected_error` says how much error the guard
+        may add.
         """
         if self._budget.is_spent:
             return None
-        on_band = Samples.of(self._side, self._side.rule(order=order))
-        penalty = _PENALTY * (goal or expected_error) / (self._max_norm or 1)
-        samples = penalized(on_band, self._side.band, penalty)
-        starts = [self._starts.stable_shifts(self._on_side(self._starts.modes(order)))]
-        if larger.order > order:
-            shifts = output_shifts(self._response, larger.shifts) if self._transposed else larger.shifts
+        weighting = self._objective.weighting(order, self._transposed)
+        penalty = _PENALTY * (goal or expected_error) / (self._guard.max_norm or 1)
+        samples = penalized(weighting.samples, self._response.band, penalty)
+        starts = []
+        if order <= self._starts.rank:
+            starts.append(self._starts.stable_shifts(self._on_side(self._starts.modes(order))))
+        if other.order > order or (other.order == order and self._response.static_gain is not None):
+            shifts = output_shifts(self._response, other.shifts) if self._transposed else other.shifts
             starts.append(pruned(samples, shifts, order, self._budget))
-        fits = [vector_fit(ModalFit.of(samples, shifts), self._side.scale, goal, self._budget) for shifts in starts]
+        fits = [self._vector_fitted(samples, shifts, weighting.share_of_the_goal * goal) for shifts in starts]
 
         best = None
         for fit in sorted(fits, key=lambda fit: fit.error):
             if goal and fit.error > _OUT_OF_REACH * goal:
                 break
-            found = self._guarded_descent(fit, on_band, penalty, goal)
+            found = self._guarded_descent(fit, weighting, penalty, goal)
             if found is not None and (best is None or found.error < best.error):
                 best = found
             if (best is not None and best.error <= goal) or self._budget.is_spent:
                 break
         return best
 
-    def _guarded_descent(self, fit: ModalFit, on_band: Samples, penalty: float, goal: float) -> Candidate | None:
+    def _vector_fitted(self, samples: Samples, shifts: list[Shift], goal: float) -> ModalFit:
+        fit = vector_fit(ModalFit.of(samples, shifts), self._response.scale, goal, self._budget)
+        is_too_slow = len(self._guard.too_slow(fit.modes.sigma)) > 0
+        return ModalFit.of(samples, self._guard.damped(fit.modes.shifts())) if is_too_slow else fit
+
+    def _guarded_descent(self, fit: ModalFit, weighting: Weighting, penalty: float, goal: float) -> Candidate | None:
         """Descend, and while the result towers outside the band, again with more damping and a higher penalty."""
+        guard, lowered = self._guard, np.zeros(len(fit.modes.sigma))
         for share in _DECAY_SHARES:
-            floor = partial(least_decay, self._side.band, share=share)
-            fit = descend(fit, floor, goal, self._budget)
-            if goal and fit.error > _HOPELESS * goal:
+            def floor(sigma: np.ndarray, share: float = share, lowered: np.ndarray = lowered) -> np.ndarray:
+                return np.maximum(guard.floor(sigma, share), lowered)
+
+            fit, weighting = self._reweighted_descent(fit, weighting, penalty, floor, goal)
+            if goal and fit.error > _HOPELESS * weighting.share_of_the_goal**0.5 * goal:
                 break
-            shifts = self._starts.stable_shifts(self._on_side(fit.modes))
-            found = Candidate.verified(self._response, shifts, self._budget)
-            if found.norm <= self._max_norm:
+            shifts = guard.damped(self._starts.stable_shifts(self._on_side(fit.modes)))
+            found = Candidate.verified(self._objective, shifts, self._budget)
+            if guard.accepts(found.behaviour):
                 return found
             if self._budget.is_spent:
                 break
-            sigma = fit.modes.sigma
-            towers = np.linalg.norm(fit.modes.c, axis=1) / np.sqrt(4 * sigma.real) > _TOWERING * self._max_norm
-            damped = np.maximum(sigma.real, towers * floor(sigma)) + 1j * sigma.imag
-            penalty *= 2
-            fit = ModalFit(penalized(on_band, self._side.band, penalty), damped, fit.modes.b)
+            sigma, c = fit.modes.sigma, fit.modes.c
+            towers = np.linalg.norm(c, axis=1) / np.sqrt(sigma.real) > _TOWERING * guard.max_norm
+            lowered = np.maximum(lowered, self._decays_that_lower(found, sigma))
+            damped = np.maximum.reduce([sigma.real, towers * floor(sigma), lowered]) + 1j * sigma.imag
+            penalty *= _STERNER
+            fit = ModalFit(penalized(weighting.samples, self._response.band, penalty), damped, fit.modes.b)
         return None
+
+    def _decays_that_lower(self, found: Candidate, sigma: np.ndarray) -> np.ndarray:
+        """Return the real parts that flatten too high peaks off the band. Each is blamed on the pole nearest to it."""
+        axis = 1j * sigma.imag
+        heights = found.behaviour.gains_at(sigma.imag) / self._guard.max_peak
+        is_nearest = np.abs(axis[:, None] - sigma).argmin(axis=1) == np.arange(len(sigma))
+        is_to_blame = is_nearest & (heights > _LOWERED) & (distance(self._response.band, axis) > 0)
+        return np.where(is_to_blame, sigma.real * heights / _LOWERED, 0)
+
+    def _reweighted_descent(self, fit: ModalFit, weighting: Weighting, penalty: float,
+                            floor: Callable[[np.ndarray], np.ndarray], goal: float) -> tuple[ModalFit, Weighting]:
+        while True:
+            fit = descend(fit, floor, weighting.share_of_the_goal * goal, self._budget)
+            better = None if self._budget.is_spent or fit.error == np.inf else weighting.after(fit)
+            if better is None:
+                return fit, weighting
+            weighting = better
+            fit = ModalFit(penalized(weighting.samples, self._response.band, penalty), fit.modes.sigma, fit.modes.b)
 
     def _on_side(self, modes: Modes) -> Modes:
         """Carry modes from the response to the side that is worked on, or back."""
@@ -95,5 +130,6 @@ class Refinement:
 def output_shifts(response: BandResponse, shifts: list[Shift]) -> list[Shift]:
     """Return the same shifts with the output directions of their fit, with which the transposed fit is no worse."""
     sigma = np.array([shift.sigma for shift in shifts])
-    modes = ModalFit.of(Samples.of(response, response.rule(sigma, order=total_order(shifts))), shifts).modes
+    samples = Samples.of(response, response.rule(sigma, order=total_order(shifts)))
+    modes = ModalFit.of(Weighting(samples, response.static_gain).samples, shifts).modes
     return Modes(sigma, np.nan_to_num(modes.c), modes.b).shifts()

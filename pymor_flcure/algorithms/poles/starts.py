@@ -3,6 +3,7 @@
 import numpy as np
 
 from pymor_flcure.algorithms.poles.budget import Budget, modal_fit_cost
+from pymor_flcure.algorithms.poles.objectives import MeanError
 from pymor_flcure.algorithms.poles.variable_projection import ModalFit, Samples
 from pymor_flcure.algorithms.realization.balancing import Balancing
 from pymor_flcure.algorithms.sampling.modes import FARTHEST, Modes
@@ -14,6 +15,9 @@ from pymor_flcure.linalg import TINY
 # the goal. Nearer than the first bound it would disturb the fit, and beyond the second, cancellation costs more.
 _ALGEBRAIC_SHARE = 0.1
 _ALGEBRAIC_REACH = (1e3, 1e8)
+
+# A singular value of the static gain below this share of the largest needs no state.
+_ROUNDED_ZERO = 1e-14
 
 
 class BalancedStarts:
@@ -29,11 +33,15 @@ class BalancedStarts:
         Whether the response has a constant or polynomial part, for which poles far above the band must stand in.
     """
 
-    def __init__(self, sampled: SampledModel) -> None:
-        self._balancing = Balancing.on_band(sampled).with_algebraic_part()
+    def __init__(self, sampled: SampledModel, objective: MeanError) -> None:
+        rule = sampled.response.rule(order=sampled.order)
+        emphasis = objective.emphasis(rule)
+        balancing = Balancing.on_band(sampled) if emphasis is None else Balancing.emphasizing(sampled, rule, emphasis)
+        self._balancing = balancing.with_algebraic_part()
         self.rank, self.has_algebraic_part = self._balancing.rank, self._balancing.has_algebraic_part
         band = sampled.response.band
         self._top = band.hi if band.bounded else sampled.response.scale
+        self._lowest = band.lo
         self._reach = _ALGEBRAIC_REACH[1] if self.has_algebraic_part else FARTHEST
 
     def aim_at(self, rtol: float) -> None:
@@ -47,12 +55,19 @@ class BalancedStarts:
 
     def stable_shifts(self, modes: Modes) -> list[Shift]:
         """Return the shifts of any modes, mirrored and within reach."""
-        return modes.mirrored(self._top, self._reach)
+        return modes.with_double_zeros_paired(self._lowest).mirrored(self._top, self._reach)
 
     def order_for(self, goal: float, known_order: int, known_error: float) -> int:
         """Guess the order that meets the goal, given one order's error. Errors fall about like the singular values."""
         first_neglected = self._balancing.values[min(known_order, self.rank - 1)]
         return min(self._balancing.count_above(first_neglected * goal / max(known_error, TINY)), self.rank)
+
+
+def static_shifts(gain: np.ndarray, decay: float) -> list[Shift]:
+    """Return real shifts near `decay` that can give a model this static gain: one for each of its input directions."""
+    _, values, Vh = np.linalg.svd(gain, full_matrices=False)
+    count = max(1, int(np.sum(values > _ROUNDED_ZERO * values[0])))
+    return [Shift(complex(decay * (1 + i / count)), unit_direction(Vh[i])) for i in range(count)]
 
 
 def pruned(samples: Samples, shifts: list[Shift], order: int, budget: Budget) -> list[Shift]:

@@ -14,14 +14,18 @@ from pymor_flcure.algorithms.cascade.fit import CascadeFit
 from pymor_flcure.algorithms.cascade.growth import PROGRESS
 from pymor_flcure.algorithms.cascade.ranking import by_gain
 from pymor_flcure.algorithms.cascade.state import CascadeState
+from pymor_flcure.algorithms.cascade.uniform import UniformBounds
 from pymor_flcure.algorithms.poles.budget import Budget
 from pymor_flcure.algorithms.poles.dominant import dominant_shifts
+from pymor_flcure.algorithms.poles.guard import Behaviour, Guard
+from pymor_flcure.algorithms.poles.objectives import LargestExcess
 from pymor_flcure.algorithms.poles.order_search import OrderSearch
 from pymor_flcure.algorithms.poles.ports import observing_all_states, without_idle_ports
 from pymor_flcure.algorithms.poles.single_step import best_step
 from pymor_flcure.algorithms.realization.irka import TwoSidedShifts, irka_bases, next_shifts
 from pymor_flcure.algorithms.sampling.sampled import SampledModel
-from pymor_flcure.algorithms.sampling.shifts import Shift, unit_direction
+from pymor_flcure.algorithms.sampling.shifts import Shift, total_order, unit_direction
+from pymor_flcure.algorithms.surrogate.envelope import Envelope
 from pymor_flcure.linalg import EPS
 
 # If a stopping rule wants more after a planned set of shifts, the next set aims this much lower.
@@ -32,6 +36,9 @@ _FIRST_STAGE = 1e-4
 
 # Single steps end for good at twice the surrogate's order plus this, since that order could fit it exactly.
 _EXTRA_STATES = 100
+
+# With bounds at every frequency, each order takes several descents, so the search gets this many times its budget.
+_COST_OF_BOUNDS = 5
 
 # The paper's number of iterations, of IRKA and then of FLIRKA.
 _IRKA_ITERATIONS = 10
@@ -58,12 +65,18 @@ class Aim:
         Whether a stopping rule may ask for more after `error` is reached.
     states
         Whether the states must be fitted, and not only the outputs.
+    bounds
+        Bounds at every frequency, if any. They include that on the mean, and `error` is then only a guess.
+    envelope
+        What is known of the full model off the band, for a strategy that keeps to it.
     """
 
     error: float = 0.
     order: float = np.inf
     open_ended: bool = False
     states: bool = False
+    bounds: UniformBounds | None = None
+    envelope: Envelope | None = None
 
 
 class Stepwise:
@@ -83,6 +96,10 @@ class Stepwise:
         if state.order == 0:  # the response is zero, and any stable state will do
             return [Shift(complex(state.fit.response.scale), unit_direction(np.zeros(state.cascade.inputs)))]
         return []
+
+    def lets_go(self, rom: Behaviour) -> bool:
+        """Whether the run may end with this model, if that is accurate enough."""
+        return True
 
     def _plan(self) -> Iterator[list[Shift]]:
         """Yield whole sets of shifts. `self._state` is up to date after each."""
@@ -141,21 +158,37 @@ class Subsystems(Stepwise):
 class Automatic(Stepwise):
     """All poles and directions optimised together by the :class:`OrderSearch`, and offered largest gain first."""
 
+    _guard: Guard | None = None
+    _planned_order: float = 0
+
+    def lets_go(self, rom: Behaviour) -> bool:
+        """Whether the run may end here. Only the whole of a plan is sure to pass the guard."""
+        return self._guard is None or rom.cascade.order >= self._planned_order or self._guard.keeps_the_promise(rom)
+
+    def _next_step(self) -> list[Shift]:
+        shifts = super()._next_step()
+        return self._guard.damped(shifts) if self._guard and shifts else shifts
+
     def _plan(self) -> Iterator[list[Shift]]:
         target, error = self._target_and_error()
-        background, known = target, []
-        if target.parts and error:
-            # Isolated resonances need no search, and their peaks would take most of its nodes.
-            background, known = target.parts[0], target.parts[1].mirrored(target.response.scale)
-            error /= 2
-        active, inputs = without_idle_ports(background)
-        search = OrderSearch(active, self._budget(active))
+        response, bounds = target.response, None if self.aim.states else self.aim.bounds
+        searched, inputs, known = target, np.eye(response.inputs), []
+        if bounds is None and response.static_gain is None:
+            if target.parts and error:
+                # Isolated resonances need no search, and their peaks would take most of its nodes.
+                searched, known = target.parts[0], target.parts[1].mirrored(response.scale)
+                error /= 2
+            searched, inputs = without_idle_ports(searched)
+        search = OrderSearch(searched, self._budget(searched), None if self.aim.states else self.aim.envelope,
+                             None if bounds is None else LargestExcess(bounds))
+        self._guard, goal = search.guard, 1. if bounds else error
         while search.rank:
-            found = self._shifts(search, active, error, int(min(self.aim.order, search.rank)))
-            found = [Shift(sigma, inputs @ b) for sigma, b in found]
-            yield by_gain(target.response, self._state.cascade, found + known)
-            error *= _NEXT_STAGE
-            if not self.aim.open_ended or error < EPS * active.response.norm:
+            found = self._shifts(search, searched, goal, int(min(self.aim.order, search.rank)))
+            found = [Shift(sigma, inputs @ b) for sigma, b in found] + known
+            self._planned_order = min(self._state.order + total_order(found), self.aim.order)
+            yield by_gain(response, self._state.cascade, found)
+            goal, error = _NEXT_STAGE * goal, _NEXT_STAGE * error
+            if not self.aim.open_ended or error < EPS * searched.response.norm:
                 return
 
     def _target_and_error(self) -> tuple[SampledModel, float]:
@@ -167,8 +200,10 @@ class Automatic(Stepwise):
         return target, rtol * target.response.norm
 
     def _budget(self, sampled: SampledModel) -> Budget:
-        # Where a rule decides the end, there is no order to minimise.
-        return Budget(0) if self.aim.open_ended else Budget.in_proportion(sampled, self._state.surrogate.work)
+        if self.aim.open_ended:  # where a rule decides the end, there is no order to minimise
+            return Budget(0)
+        budget = Budget.in_proportion(sampled, self._state.surrogate.work)
+        return Budget(budget.flops * _COST_OF_BOUNDS) if self.aim.bounds else budget
 
     def _shifts(self, search: OrderSearch, sampled: SampledModel, error: float, max_order: int) -> list[Shift]:
         return (search.for_error(error, max_order) if error else search.for_order(max_order)).shifts

@@ -26,7 +26,10 @@ from pymor_flcure.quadrature import Rule
 
 @dataclass(frozen=True)
 class Samples:
-    """Points `s`, the square roots of their weights, and values of shape (points, outputs, inputs)."""
+    """Points `s`, the square roots of their weights, and values of shape (points, outputs, inputs).
+
+    `root` has shape (points,), or that of the values if the channels are weighted one by one.
+    """
 
     s: np.ndarray
     root: np.ndarray
@@ -36,6 +39,20 @@ class Samples:
     def of(cls, response: BandResponse, rule: Rule) -> Samples:
         """Sample a response on a rule."""
         return cls(rule.s, rule.root, response.samples(rule))
+
+    def joined(self, s: np.ndarray, root: np.ndarray, values: np.ndarray) -> Samples:
+        """Return these samples and further ones."""
+        if root.ndim < self.root.ndim:
+            root = np.broadcast_to(root[:, None, None], values.shape)
+        return Samples(np.append(self.s, s), np.concatenate([self.root, root]), np.concatenate([self.values, values]))
+
+    def by_weight(self) -> list[list[Samples]]:
+        """Split the samples into parts with one weight a point: by output, and within that by input."""
+        if self.root.ndim == 1:
+            return [[self]]
+        _, outputs, inputs = self.values.shape
+        return [[Samples(self.s, self.root[:, i, j], self.values[:, [i]][:, :, [j]]) for j in range(inputs)]
+                for i in range(outputs)]
 
     def scalar_columns(self, sigma: np.ndarray, power: int) -> np.ndarray:
         """Return `(s + sigma)^-power` as real columns."""
@@ -65,27 +82,13 @@ class ModalFit:
 
     def __init__(self, samples: Samples, sigma: np.ndarray, b: np.ndarray) -> None:
         self.samples, self._is_pair = samples, sigma.imag != 0
-        _, outputs, inputs = samples.values.shape
-        self.order = r = len(sigma) + int(self._is_pair.sum())
-
-        # From here on, the 2 r rows of R stand for the nodes. The rest of the target is out of any model's reach.
-        R = triangular_factor(np.hstack([samples.scalar_columns(sigma, 1), samples.scalar_columns(sigma, 2),
-                                         samples.target_columns()]))
-        self._functions = _joined(R[:2 * r, :r], self._is_pair)
-        self._derivatives = -_joined(R[:2 * r, r:2 * r], self._is_pair)
-        target, out_of_reach = R[:2 * r, 2 * r:].reshape(-1, outputs), R[2 * r:, 2 * r:]
-
-        # R is triangular, so the basis has only the first r of those rows, once for each input.
-        basis = (self._functions[:r, None] * b.T).reshape(-1, len(sigma))
-        self._Q, self._R = spla.qr(_split(basis, self._is_pair), mode='economic', check_finite=False)
-        coefficients = self._Q.T @ target[:r * inputs]
-        self._residual = target.copy()
-        self._residual[:r * inputs] -= self._Q @ coefficients
-        self._solution = solve_upper(self._R, coefficients)
-
-        self.modes = Modes(sigma, b, _joined(self._solution.T, self._is_pair).conj().T)
-        error = np.sqrt(np.sum(self._residual**2) + np.sum(out_of_reach**2))
-        self.error = float(error) if np.isfinite(error) and np.isfinite(self._solution).all() else np.inf
+        self.order = len(sigma) + int(self._is_pair.sum())
+        self._parts = [_OutputsFit(by_input, sigma, b) for by_input in samples.by_weight()]
+        # A pair's basis functions are the means of a term and its conjugate.
+        c = np.hstack([part.c for part in self._parts]) / (1 + self._is_pair[:, None])
+        self.modes = Modes(sigma, b, c)
+        error = np.sqrt(sum(part.squared_error for part in self._parts))
+        self.error = float(error) if np.isfinite(error) and np.isfinite(c).all() else np.inf
 
     @classmethod
     def of(cls, samples: Samples, shifts: list[Shift]) -> ModalFit:
@@ -94,7 +97,56 @@ class ModalFit:
 
     def losses(self) -> np.ndarray:
         """Return by how much the squared error rises if one shift is dropped and the others stay."""
-        inverse, count = solve_upper(self._R, np.eye(self.order)), len(self._is_pair)
+        return np.sum([part.losses() for part in self._parts], axis=0)
+
+    def normal_equations(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the Gauss-Newton matrix and right-hand side for a step of :meth:`moved`.
+
+        The unknowns are the shifts and then the free entries of the directions, split into real numbers.
+        """
+        matrices, right_hand_sides = zip(*(part.normal_equations() for part in self._parts), strict=True)
+        return np.sum(matrices, axis=0), np.sum(right_hand_sides, axis=0)
+
+    def moved(self, step: np.ndarray) -> ModalFit:
+        """Return the fit after a step in the unknowns of :meth:`normal_equations`."""
+        free, count = _free_entries(self.modes.b), len(self._is_pair)
+        is_pair = np.append(self._is_pair, self._is_pair[np.nonzero(free)[0]])
+        change = _joined(step[None], is_pair)[0]
+        sigma, b = self.modes.sigma + change[:count], self.modes.b.copy()
+        b[free] += change[count:]
+        crossed = sigma.imag < 0
+        sigma[crossed], b[crossed] = sigma[crossed].conj(), b[crossed].conj()
+        return ModalFit(self.samples, sigma, b / np.linalg.norm(b, axis=1)[:, None])
+
+
+class _OutputsFit:
+    """The fit of outputs that share their weights. `by_input` has samples for each input, or one set for all."""
+
+    def __init__(self, by_input: list[Samples], sigma: np.ndarray, b: np.ndarray) -> None:
+        self._b, self._is_pair = b, sigma.imag != 0
+        outputs, inputs = by_input[0].values.shape[1], b.shape[1]
+        self._order = r = len(sigma) + int(self._is_pair.sum())
+
+        # From here on, the 2 r rows of R stand for the nodes. The rest of the target is out of any model's reach.
+        factors = [triangular_factor(np.hstack([samples.scalar_columns(sigma, 1), samples.scalar_columns(sigma, 2),
+                                                samples.target_columns()])) for samples in by_input]
+        self._functions = np.stack([_joined(R[:2 * r, :r], self._is_pair) for R in factors], axis=1)
+        self._derivatives = np.stack([-_joined(R[:2 * r, r:2 * r], self._is_pair) for R in factors], axis=1)
+        target = np.hstack([R[:2 * r, 2 * r:] for R in factors]).reshape(-1, outputs)
+
+        # R is triangular, so the basis has only the first r of those rows, once for each input.
+        basis = (self._functions[:r] * b.T).reshape(-1, len(sigma))
+        self._Q, self._R = spla.qr(_split(basis, self._is_pair), mode='economic', check_finite=False)
+        coefficients = self._Q.T @ target[:r * inputs]
+        self._residual = target.copy()
+        self._residual[:r * inputs] -= self._Q @ coefficients
+        self._solution = solve_upper(self._R, coefficients)
+
+        self.c = _joined(self._solution.T, self._is_pair).conj().T
+        self.squared_error = np.sum(self._residual**2) + sum(np.sum(R[2 * r:, 2 * r:]**2) for R in factors)
+
+    def losses(self) -> np.ndarray:
+        inverse, count = solve_upper(self._R, np.eye(self._order)), len(self._is_pair)
         imaginary_row = count + np.cumsum(self._is_pair) - 1
         losses = np.empty(count)
         for j in range(count):
@@ -105,19 +157,15 @@ class ModalFit:
         return losses
 
     def normal_equations(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the Gauss-Newton matrix and right-hand side for a step of :meth:`moved`.
-
-        The unknowns are the shifts and then the free entries of the directions, split into real numbers.
-        """
-        b, c = self.modes.b, self.modes.c
+        b, c = self._b, self.c
         count, inputs = b.shape
-        shift_of_entry, entry = np.nonzero(self._free_entries())
+        shift_of_entry, entry = np.nonzero(_free_entries(b))
         owner = np.append(np.arange(count), shift_of_entry)
         is_pair = self._is_pair[owner]
 
         # How each unknown changes its own basis function, less what the basis can make up for.
-        by_shift = (self._derivatives[:, None] * b.T).reshape(-1, count)
-        by_entry = self._functions[:, None, shift_of_entry] * np.eye(inputs)[:, entry]
+        by_shift = (self._derivatives * b.T).reshape(-1, count)
+        by_entry = self._functions[:, :, shift_of_entry] * np.eye(inputs)[:, entry]
         changes = _split(np.hstack([by_shift, by_entry.reshape(len(by_shift), len(entry))]), is_pair)
         changes[:len(self._Q)] -= self._Q @ (self._Q.T @ changes[:len(self._Q)])
 
@@ -134,21 +182,10 @@ class ModalFit:
         matrix = gram * (own @ own.T) + mixed + mixed.T + gram[np.ix_(twin, twin)] * (cross @ cross.T)
         return matrix, np.sum(tested * own + tested[twin] * cross, axis=1)
 
-    def moved(self, step: np.ndarray) -> ModalFit:
-        """Return the fit after a step in the unknowns of :meth:`normal_equations`."""
-        free, count = self._free_entries(), len(self._is_pair)
-        is_pair = np.append(self._is_pair, self._is_pair[np.nonzero(free)[0]])
-        change = _joined(step[None], is_pair)[0]
-        sigma, b = self.modes.sigma + change[:count], self.modes.b.copy()
-        b[free] += change[count:]
-        crossed = sigma.imag < 0
-        sigma[crossed], b[crossed] = sigma[crossed].conj(), b[crossed].conj()
-        return ModalFit(self.samples, sigma, b / np.linalg.norm(b, axis=1)[:, None])
 
-    def _free_entries(self) -> np.ndarray:
-        """Mark all entries of each direction but the largest, since scaling a direction changes nothing."""
-        b = self.modes.b
-        return np.arange(b.shape[1]) != np.abs(b).argmax(axis=1)[:, None]
+def _free_entries(b: np.ndarray) -> np.ndarray:
+    """Mark all entries of each direction but the largest, since scaling a direction changes nothing."""
+    return np.arange(b.shape[1]) != np.abs(b).argmax(axis=1)[:, None]
 
 
 def _split(columns: np.ndarray, is_pair: np.ndarray) -> np.ndarray:

@@ -59,12 +59,15 @@ def relocate(samples: Samples, shifts: list[Shift], scale: float) -> list[Shift]
 
 def _feedback(samples: Samples, cascade: Cascade) -> np.ndarray:
     order, unknowns = cascade.order, cascade.inputs * cascade.order
-    X = (cascade.states(samples.s) * samples.root[:, None, None]).transpose(0, 2, 1)
+    states = cascade.states(samples.s).transpose(0, 2, 1)
+    roots = np.broadcast_to(samples.root if samples.root.ndim > 1 else samples.root[:, None, None],
+                            samples.values.shape)
     blocks = []
-    for H in samples.values.transpose(1, 0, 2):
+    for H, root in zip(samples.values.transpose(1, 0, 2), roots.transpose(1, 0, 2), strict=True):
         # Each output has its own row of C. The QR decomposition eliminates it, and leaves equations for F alone.
+        X = root[:, :, None] * states
         through_F = -(H[:, None, :, None] * X[:, :, None, :]).reshape(-1, unknowns)
-        system = np.hstack([X.reshape(-1, order), through_F, (samples.root[:, None] * H).reshape(-1, 1)])
+        system = np.hstack([X.reshape(-1, order), through_F, (root * H).reshape(-1, 1)])
         blocks.append(triangular_factor(np.vstack([system.real, system.imag]))[order:, order:])
     system = np.vstack(blocks)
     norms = column_norms(system[:, :-1])

@@ -64,6 +64,12 @@ class Balancing:
         """Balance the frequency-limited Gramians."""
         return cls(source, source.gramian_factor(), source.T.gramian_factor())
 
+    @classmethod
+    def emphasizing(cls, source: SampledModel, rule: Rule, factors: np.ndarray) -> Balancing:
+        """Balance Gramians in which each channel counts about by its factor at each node. Each side takes the root."""
+        return cls(source, source.states.weighted_factor(rule, np.sqrt(factors.max(axis=1))),
+                   source.adjoint_states.weighted_factor(rule, np.sqrt(factors.max(axis=2))))
+
     def count_above(self, value: float) -> int:
         """Return how many singular values are larger."""
         return int(np.sum(self.values > value))
@@ -101,7 +107,7 @@ class Balancing:
     def _least_error(self) -> float:
         """Return roughly the error that is left with all states."""
         response = self.source.response
-        rule = Rule(response.panels[::1 + len(response.panels) // _FEW_PANELS], nodes=2)
+        rule = Rule(response.panels[::1 + len(response.panels) // _FEW_PANELS], 2, response.band.weighting)
         reduced = self.truncated(self.count_above(_CLEAR_OF_ROUNDING * self.values[0]))
         error = rule.norm(response.at(rule.s) - reduced.transfer(rule.s))
         return error if np.isfinite(error) else np.inf

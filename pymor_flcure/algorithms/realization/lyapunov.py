@@ -38,6 +38,8 @@ def _resolvent_integral(A: np.ndarray, lo: float, hi: float) -> np.ndarray:
 
 
 def _check_solvable(model: DenseModel, band: Band) -> None:
+    if band.weighting is not None:
+        raise ValueError("gramians='lyapunov' cannot honour a weight. Use gramians='quadrature'.")
     E = model.E / np.maximum(np.abs(model.E).max(axis=1, keepdims=True), TINY)
     E /= np.maximum(np.abs(E).max(axis=0), TINY)
     poles = model.poles

@@ -42,10 +42,11 @@ def lowest_truncation(balancing: Balancing, basis_kind: str, max_order: int | No
         return truncate(balancing, last, basis_kind)
     response = balancing.source.response
     rule = response.rule(order=min(last, _SCREENING_ORDER))
-    excesses = []
+    weights, excesses = response.band.weights_at(rule.omega)[:, None, None], []
     for order in range(1, last + 1):
         difference = np.nan_to_num(response.samples(rule) - balancing.truncated(order).transfer(rule.s), nan=np.inf)
-        excesses.append(max(rule.norm(difference) / max(max_error, TINY), np.abs(difference).max() / max_peak))
+        peak = np.nan_to_num(weights * np.abs(difference)).max()
+        excesses.append(max(rule.norm(difference) / max(max_error, TINY), peak / max_peak))
         if excesses[-1] <= _SCREENING_ERROR:
             rom = truncate(balancing, order, basis_kind)
             if rom.error <= max_error and (max_peak == np.inf or rom.peak_error <= max_peak):

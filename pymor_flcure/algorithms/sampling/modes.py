@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +10,7 @@ import scipy.linalg as spla
 
 from pymor_flcure.algorithms.sampling.dense import DenseModel
 from pymor_flcure.algorithms.sampling.shifts import Shift, unit_direction
+from pymor_flcure.algorithms.sampling.stability import SPLIT
 from pymor_flcure.linalg import EPS, lu_factor
 
 # Relative to the typical frequency, rounding cannot tell a larger pole from an infinite one.
@@ -19,6 +21,10 @@ FARTHEST = 1e12
 
 # Next to the largest pole, any eigenvalue solver still finds a pole with this real part stable.
 _SAFELY_STABLE = 64 * EPS
+
+# Two real poles are a double zero if they are below this share of the band, and their directions agree this well.
+_DOUBLE_ZERO = 1e-4
+_PARALLEL = 0.99
 
 
 @dataclass(frozen=True)
@@ -60,6 +66,28 @@ class Modes:
     def joined(self, other: Modes) -> Modes:
         """Return the modes of the sum of both models."""
         return Modes(np.append(self.sigma, other.sigma), np.vstack([self.b, other.b]), np.vstack([self.c, other.c]))
+
+    def transfer(self, s: np.ndarray) -> np.ndarray:
+        """Return the values, with shape (points, outputs, inputs)."""
+        residues = self.c[:, :, None] * self.b[:, None]
+        is_pair = self.sigma.imag != 0
+        return (np.tensordot(1 / (s[:, None] + self.sigma), residues, 1)
+                + np.tensordot(1 / (s[:, None] + self.sigma[is_pair].conj()), residues[is_pair].conj(), 1))
+
+    def with_double_zeros_paired(self, lowest: float) -> Modes:
+        """Turn two real poles that are a rounded double zero, as seen from the frequency `lowest`, into a pair.
+
+        On the band their functions would differ only in the last digits, whereas those of a pair do not cancel.
+        """
+        tiny = np.flatnonzero((self.sigma.imag == 0) & (np.abs(self.sigma) < _DOUBLE_ZERO * lowest))
+        sigma, b, is_left = self.sigma.copy(), self.b.astype(complex), np.ones(len(self.sigma), dtype=bool)
+        for i, j in itertools.combinations(tiny, 2):
+            first, second = (unit_direction(self.b[k], real=True) for k in (i, j))
+            if is_left[j] and is_left[i] and not sigma[i].imag and (first @ second).real > _PARALLEL:
+                middle, half = (sigma[i] + sigma[j]).real / 2, (sigma[i] - sigma[j]).real / 2
+                sigma[i], is_left[j] = complex(middle, max(abs(half), SPLIT**2 * lowest)), False
+                b[i] = first + second + 1j * np.sign(half) * (first - second)
+        return Modes(sigma, b, self.c).selected(is_left)
 
     def peak_norms(self) -> np.ndarray:
         """Return the H2 norm of each term with its conjugate, for barely damped pairs."""

@@ -4,7 +4,8 @@ import numpy as np
 
 from pymor_flcure.algorithms.sampling.cache import Sampler
 from pymor_flcure.band import Band
-from pymor_flcure.quadrature import FIT_NODES, Rule, around_peaks, band_panels, gauss, grade_towards, halve
+from pymor_flcure.quadrature import FIT_NODES, Rule, around_peaks, band_panels, gauss, grade_towards, halve, subdivide
+from pymor_flcure.weights import Weight
 
 # Gauss rules are exact to twice the degree that their nodes can show. So where the last Legendre coefficients
 # are below this share of the norm, the integral of the square has about sixteen digits.
@@ -13,6 +14,11 @@ _ROUGH = 1e-4
 # Rounding noise stays rough however short the panels get, so the halving needs an end.
 _MAX_ROUNDS = 5
 _MAX_PANELS = 2000
+
+# A weight is looked at this much more closely than the response, since no poles betray its steps and narrow peaks.
+# Its integral is then good to this share.
+_FINER = 64
+_WEIGHT_RTOL = 1e-10
 
 # Across the last panel `omega |H|` levels off if H vanishes at infinity, and grows a hundredfold if not.
 _GROWING = 20
@@ -24,9 +30,11 @@ _NEGLIGIBLE_TAIL = 1e-6
 def resolving_panels(band: Band, scale: float, poles: np.ndarray, sample: Sampler) -> np.ndarray:
     """Return panels that follow the poles of a response, and on which its samples are smooth."""
     panels = grade_towards(around_peaks(band_panels(band, scale), poles), poles)
+    if band.weighting is not None:
+        panels = _resolving_the_weight(panels, band.weighting)
     # Many distant poles can act like a delay, which only the samples reveal.
     for _ in range(_MAX_ROUNDS):
-        rule = Rule(panels)
+        rule = Rule(panels, weighting=band.weighting)
         values = sample(rule)
         norm = rule.norm(values)
         rough = _roughness(rule, values) > _ROUGH * norm
@@ -34,8 +42,26 @@ def resolving_panels(band: Band, scale: float, poles: np.ndarray, sample: Sample
             break
         panels = halve(panels, rough & np.isfinite(panels[:, 1]))
     if not band.bounded:
-        _check_decay(band, Rule(panels[-1:]), sample, norm)
+        _check_decay(band, Rule(panels[-1:], weighting=band.weighting), sample, norm)
     return panels
+
+
+def _resolving_the_weight(panels: np.ndarray, weighting: Weight) -> np.ndarray:
+    """Halve panels until a far finer rule gives the same integral of the squared weight on each."""
+    def integrals(panels: np.ndarray) -> np.ndarray:
+        return Rule(panels, weighting=weighting).weights.reshape(len(panels), -1).sum(axis=1)
+
+    panels = grade_towards(panels, weighting.poles)
+    done, active = [panels[np.isinf(panels[:, 1])]], panels[np.isfinite(panels[:, 1])]
+    total = 0.
+    while len(active) and sum(map(len, done)) + len(active) < _MAX_PANELS:
+        finer = np.array([integrals(subdivide(panel[None], _FINER)).sum() for panel in active])
+        total = max(total, finer.sum())
+        is_rough = np.abs(integrals(active) - finer) > _WEIGHT_RTOL * total
+        done.append(active[~is_rough])
+        active = halve(active[is_rough])
+    panels = np.vstack([*done, active])
+    return panels[np.argsort(panels[:, 0])]
 
 
 def _roughness(rule: Rule, values: np.ndarray) -> np.ndarray:
@@ -50,7 +76,8 @@ def _roughness(rule: Rule, values: np.ndarray) -> np.ndarray:
 
 def _check_decay(band: Band, tail: Rule, sample: Sampler, norm: float) -> None:
     values = sample(tail)
-    trend = tail.omega * np.linalg.norm(values, axis=(1, 2))
+    trend = tail.omega * band.weights_at(tail.omega) * np.linalg.norm(values, axis=(1, 2))
     if trend[-1] > _GROWING * trend[0] and tail.norm(values) > _NEGLIGIBLE_TAIL * norm:
-        raise ValueError('The response does not vanish at infinity, because E is singular, so its norm on '
-                         f'{band} is infinite. Give the band a finite upper edge.')
+        what = 'response' if band.weighting is None else 'weighted response'
+        raise ValueError(f'The {what} does not vanish at infinity, so its norm on {band} is infinite. '
+                         'Give the band a finite upper edge.')

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from functools import cached_property, partial
 from typing import Protocol
 
@@ -50,18 +51,39 @@ class BandResponse:
         Whether no input reaches any output, so that whatever the function gives is rounding noise.
     sample
         A cheaper way to the function's values at the nodes of a rule, if there is one.
+
+    Attributes
+    ----------
+    static_gain
+        The value at `s = 0` that a fit must have, if any.
     """
 
     def __init__(self, function: Transfer, band: Band, D: np.ndarray, vanishes: bool = False,
                  sample: Sampler | None = None) -> None:
         self._function, self.band, self.D, self.vanishes = function, band, D, vanishes
         self.outputs, self.inputs = D.shape
+        self.static_gain: np.ndarray | None = None
         self._samples = PanelCache(sample or partial(_sample_directly, function))
 
     @property
     def T(self) -> BandResponse:
         """The transposed response, which shares the samples."""
         return _Transposed(self)
+
+    @property
+    def unweighted(self) -> BandResponse:
+        """The same response with all frequencies counting alike, which shares the samples."""
+        return self if self.band.weighting is None else self._without_weight
+
+    @cached_property
+    def _without_weight(self) -> BandResponse:
+        return BandResponse(self._function, self.band.unweighted, self.D, self.vanishes, self._samples)
+
+    def pinned_to(self, static_gain: np.ndarray) -> BandResponse:
+        """Return the same response, for fits that must have this value at `s = 0`."""
+        pinned = copy.copy(self)
+        pinned.static_gain = static_gain
+        return pinned
 
     @property
     def scale(self) -> float:
@@ -90,13 +112,13 @@ class BandResponse:
     def rule(self, poles: np.ndarray = NO_POLES, nodes: int = FIT_NODES, order: int = 0) -> Rule:
         """Return a rule that also resolves a ROM with these poles, or of this order."""
         panels = subdivide(self.panels, panels_for_order(max(order, len(poles))))
-        return Rule(grade_towards(panels, poles), nodes)
+        return Rule(grade_towards(panels, poles), nodes, self.band.weighting)
 
     @cached_property
     def norm(self) -> float:
-        """The norm that relative errors refer to. It includes `D` unless the band is unbounded."""
+        """The norm that relative errors refer to. It includes `D` unless that would make it infinite."""
         rule = self.rule(nodes=CHECK_NODES)
-        return rule.norm(self.samples(rule) + (self.D if self.band.bounded else 0))
+        return rule.norm(self.samples(rule) + (self.D if self.band.is_finite else 0))
 
     @cached_property
     def dynamic_norm(self) -> float:
@@ -118,10 +140,18 @@ class _Transposed(BandResponse):
     def __init__(self, original: BandResponse) -> None:
         super().__init__(original._function, original.band, original.D.T, original.vanishes)
         self._original = original
+        self.static_gain = None if original.static_gain is None else original.static_gain.T
 
     @property
     def T(self) -> BandResponse:
         return self._original
+
+    @property
+    def unweighted(self) -> BandResponse:
+        return self if self.band.weighting is None else self._original.unweighted.T
+
+    def pinned_to(self, static_gain: np.ndarray) -> BandResponse:
+        return self._original.pinned_to(static_gain.T).T
 
     @cached_property
     def panels(self) -> np.ndarray:

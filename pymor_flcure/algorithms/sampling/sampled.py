@@ -59,9 +59,10 @@ class SampledModel:
         """Whether both are views of the same model from the same side."""
         return self.states is other.states
 
-    def with_ports(self, B: np.ndarray, C: np.ndarray) -> SampledModel:
-        """Return the same dynamics between other inputs and outputs, without feedthrough."""
-        return self.on_band(self.matrices.with_ports(B, C), self.response.band, np.zeros((len(C), B.shape[1])))
+    def with_ports(self, B: np.ndarray, C: np.ndarray, D: np.ndarray | None = None) -> SampledModel:
+        """Return the same dynamics between other inputs and outputs."""
+        D = np.zeros((len(C), B.shape[1])) if D is None else D
+        return self.on_band(self.matrices.with_ports(B, C), self.response.band, D)
 
     def gramian_factor(self) -> np.ndarray:
         """Return `Z` with `Z Z^T` the frequency-limited controllability Gramian."""

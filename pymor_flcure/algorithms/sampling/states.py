@@ -28,7 +28,7 @@ class BandStates:
         """Yield parts of the rule, each with the states at its nodes."""
         count = 1 + len(rule.s) * self._model.B.size // _PIECE
         for panels in np.array_split(rule.panels, min(len(rule.panels), count)):
-            part = Rule(panels, rule.nodes)
+            part = Rule(panels, rule.nodes, rule.weighting)
             yield part, self._samples(part)
 
     def outputs(self, rule: Rule) -> np.ndarray:
@@ -55,11 +55,16 @@ class BandStates:
         Weighted samples of the states are such a factor already, so nothing is squared, and QR only compresses it.
         """
         if self._factor is None:
-            R = np.zeros((0, self._model.order))
-            for part, states in self.pieces(rule):
-                R = triangular_factor(np.vstack([R, part.columns(states)]))
-            self._factor = R.T
+            self._factor = self.weighted_factor(rule, np.ones((len(rule.s), 1)))
         return self._factor
+
+    def weighted_factor(self, rule: Rule, factors: np.ndarray) -> np.ndarray:
+        """Return the Gramian factor for inputs that are scaled by these factors, with shape (nodes, inputs)."""
+        R, start = np.zeros((0, self._model.order)), 0
+        for part, states in self.pieces(rule):
+            R = triangular_factor(np.vstack([R, part.columns(states * factors[start:start + len(states), None])]))
+            start += len(states)
+        return R.T
 
 
 def _sample(model: DenseModel, rule: Rule) -> np.ndarray:

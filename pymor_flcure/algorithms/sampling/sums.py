@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize_scalar
 
+from pymor_flcure.algorithms.sampling.gains import largest_gains
 from pymor_flcure.algorithms.sampling.response import BandResponse, panels_for_order
 from pymor_flcure.quadrature import CHECK_NODES, Rule, grade_towards, subdivide
 
@@ -20,7 +21,7 @@ _MAX_CONTENDERS = 5
 
 
 class Peak(NamedTuple):
-    """The largest singular value on the band, and its frequency."""
+    """The largest singular value on the band, times the weight, and its frequency."""
 
     gain: float
     omega: float
@@ -37,14 +38,15 @@ class ResponseSum:
 
     @cached_property
     def norm(self) -> float:
-        """The H2,Ω norm. On an unbounded band it leaves out `D`."""
-        return self._rule.norm(self._samples() + (self.D if self._band.bounded else 0))
+        """The H2,Ω norm. It leaves out `D` where that would make it infinite."""
+        return self._rule.norm(self._samples() + (self.D if self._band.is_finite else 0))
 
     def peak(self) -> Peak:
         """Return the peak on the band, from the nodes, the edges and a local search at the highest nodes."""
         edges = np.array([edge for interval in self._band for edge in interval if edge < np.inf])
         omega = np.append(self._rule.omega, edges)
-        gains = np.append(_gains(self._samples() + self.D), self._gains_at(edges))
+        gains = np.append(self._band.weights_at(self._rule.omega) * largest_gains(self._samples() + self.D),
+                          self._gains_at(edges))
         rising = np.argsort(omega)
         omega, gains = omega[rising], gains[rising]
 
@@ -54,7 +56,7 @@ class ResponseSum:
         for i in contenders[np.argsort(-gains[contenders])][:_MAX_CONTENDERS]:
             if omega[i] not in edges:  # whose neighbour is in another interval
                 peaks.append(self._local_peak(omega[i - 1], omega[i + 1]))
-        if not self._band.bounded:
+        if not self._band.bounded and self._band.weighting is None:
             peaks.append(Peak(float(np.linalg.norm(self.D, 2)), np.inf))
         return max(peaks)
 
@@ -62,7 +64,8 @@ class ResponseSum:
         return np.sum([sign * response.samples(self._rule) for sign, response in self._terms], axis=0)
 
     def _gains_at(self, omega: np.ndarray) -> np.ndarray:
-        return _gains(self.D + sum(sign * response.at(1j * omega) for sign, response in self._terms))
+        values = self.D + sum(sign * response.at(1j * omega) for sign, response in self._terms)
+        return self._band.weights_at(omega) * largest_gains(values)
 
     def _local_peak(self, lo: float, hi: float) -> Peak:
         result = minimize_scalar(lambda t: -self._gains_at(np.array([lo + t * (hi - lo)]))[0], bounds=(0, 1),
@@ -70,13 +73,10 @@ class ResponseSum:
         return Peak(float(-result.fun), float(lo + result.x * (hi - lo)))
 
 
-def _gains(values: np.ndarray) -> np.ndarray:
-    return np.linalg.norm(np.nan_to_num(values), 2, axis=(1, 2))
-
-
 def _common_rule(responses: list[BandResponse]) -> Rule:
     """Refine the panels of the richest response, whose samples are the costly ones, for the poles of the others."""
     richest, *others = sorted(responses, key=lambda response: -len(response.panels))
     poles = np.concatenate([np.zeros(0), *(other.poles for other in others)])
     order = min(len(poles), len(richest.poles), _LARGEST_ROM)
-    return Rule(grade_towards(subdivide(richest.panels, panels_for_order(order)), poles), CHECK_NODES)
+    return Rule(grade_towards(subdivide(richest.panels, panels_for_order(order)), poles), CHECK_NODES,
+                richest.band.weighting)

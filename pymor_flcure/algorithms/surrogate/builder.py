@@ -67,6 +67,8 @@ class Builder(ABC):
         The flops spent on the full model so far, roughly.
     resolved_part
         Where the band is too rich: an interval that the builder did resolve, if any.
+    earlier
+        The model of a step before, if comparing with it shows what has converged off the band.
     resonances
         Isolated modes that the model has as its last states, if any.
     is_exact
@@ -77,6 +79,7 @@ class Builder(ABC):
     rtol = state_rtol = math.inf
     obstacle: Obstacle | None = None
     resolved_part: tuple[float, float] | None = None
+    earlier: DenseModel | None = None
     resonances: Modes | None = None
     work = 0.
     is_exact = False

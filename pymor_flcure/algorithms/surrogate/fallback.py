@@ -74,4 +74,5 @@ class FallbackBuilder(Builder):
     def _adopt(self, builder: Builder) -> None:
         self._chosen, self.pencil, self.obstacle = builder, builder.pencil, builder.obstacle
         self.rtol, self.state_rtol, self.work = builder.rtol, builder.state_rtol, builder.work
-        self.resonances, self.resolved_part = builder.resonances, self._krylov.resolved_part
+        self.earlier, self.resonances = builder.earlier, builder.resonances
+        self.resolved_part = self._krylov.resolved_part

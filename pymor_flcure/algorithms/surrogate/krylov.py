@@ -57,7 +57,8 @@ class KrylovBuilder(Builder):
         self._omega = omega
         self._space = KrylovSpace.empty(pencil, omega)
         self._started: tuple[float, tuple[int, int]] | None = None  # the shift and widths of the latest moments
-        self._earlier_poles = self._cleared_poles = np.zeros(0, dtype=complex)
+        self.earlier: DenseModel = self.model
+        self._cleared_poles = np.zeros(0, dtype=complex)
 
     @property
     def model(self) -> DenseModel:
@@ -93,7 +94,7 @@ class KrylovBuilder(Builder):
     def unstable_poles(self) -> np.ndarray:
         """Return an unstable pole that the last step left in place, if direct solves confirm it."""
         poles = seemingly_unstable(self.model)
-        moved = np.abs(poles[:, None] - self._earlier_poles).min(axis=1, initial=np.inf)
+        moved = np.abs(poles[:, None] - self.earlier.poles).min(axis=1, initial=np.inf)
         in_reach = np.abs(poles) < _FARTHEST_UNSTABLE * (self.band.hi if self.band.bounded else self.model.scale)
         return confirmed_unstable(self.pencil, poles[(moved < _FIXED_UNSTABLE * poles.real) & in_reach])
 
@@ -135,16 +136,17 @@ class KrylovBuilder(Builder):
             self._add_moments(schedule.next_round(self.model.order), widths)
 
     def _conclude(self, accuracy: Accuracy, estimate: Estimate, error: float) -> None:
-        """Take note of the errors. If they are too large, find out whether direct solves would do better."""
+        """Take note of the errors. A direct solve checks them, and shows whether such solves would do better."""
         self._refuse_poles_on_the_band(self.model.poles)
         self.rtol = max(error, estimate.noise) / (estimate.norm or TINY) if not self.pencil.vanishes else 0.
         self.state_rtol, self.obstacle = max(estimate.state_errors), None
-        if self.rtol > accuracy.rtol:
-            solved = solve_directly(self.pencil, self._omega)
-            size = float(np.linalg.norm(solved.H)) or TINY
-            mismatch = np.linalg.norm(self.model.transfer(np.array([1j * self._omega]))[0] - solved.H)
+        solved = solve_directly(self.pencil, self._omega)
+        size = float(np.linalg.norm(solved.H)) or TINY
+        mismatch = np.linalg.norm(self.model.transfer(np.array([1j * self._omega]))[0] - solved.H)
+        if not self.pencil.vanishes:
             # Spread over the band, the mismatch at the shift is a floor for the error.
             self.rtol = max(self.rtol, float(mismatch) / max(size, estimate.norm / math.sqrt(self._omega)))
+        if self.rtol > accuracy.rtol:
             is_rounding = self.rtol <= NOISE_SPREAD * solved.noise / size
             self.obstacle = Obstacle.ROUNDING if is_rounding else Obstacle.BREAKDOWN
 
@@ -155,7 +157,7 @@ class KrylovBuilder(Builder):
             B, C = (ports if width == len(ports) else ports.lincomb(rng.normal(size=(len(ports), width)))
                     for ports, width in zip((self.pencil.B, self.pencil.C), widths, strict=True))
             start = B, C
-        self._advance(self._space.with_moments(self._omega, count, start))
+        self._advance(self._space.with_moments(1j * self._omega, count, start))
         if start is not None:
             self.work += solve_flops(self.pencil) * self.pencil.solver.cost
         self._started = self._omega, widths
@@ -165,10 +167,10 @@ class KrylovBuilder(Builder):
         flops_a_vector = _BASIS_FLOPS * self.pencil.order * order + solve_flops(self.pencil) / 2  # two from a solve
         self.work += _SCHUR_FLOPS * order**3 + added * flops_a_vector
         self.rtol = self.state_rtol = math.inf
-        self._space, self._earlier_poles = space, self.model.poles
+        self._space, self.earlier = space, self.model
 
     def _refuse_lasting_poles_on_the_band(self) -> None:
-        self._refuse_poles_on_the_band(lasting(self.model.poles, self._earlier_poles, self.model.scale))
+        self._refuse_poles_on_the_band(lasting(self.model.poles, self.earlier.poles, self.model.scale))
 
     def _refuse_poles_on_the_band(self, poles: np.ndarray) -> None:
         """Have each suspect checked on the full model, but only once."""

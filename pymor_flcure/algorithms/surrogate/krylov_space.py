@@ -71,14 +71,14 @@ class KrylovSpace:
         """Whether further moments would add nothing."""
         return self._primal.last.shape[1] == self._adjoint.last.shape[1] == 0
 
-    def with_moments(self, omega: float, count: int,
+    def with_moments(self, shift: complex, count: int,
                      start: tuple[VectorArray, VectorArray] | None = None) -> KrylovSpace:
-        """Add `count` moments at `1j * omega` on both sides, from the right-hand sides `start` or as they stand."""
+        """Add `count` moments at the shift on both sides, from the right-hand sides `start` or as they stand."""
         space = self
         for _ in range(count):
             if start is None and space.is_invariant:
                 break
-            X, Y = self.pencil.solve_both(1j * omega, *(start or space._next_right_hand_sides()))
+            X, Y = self.pencil.solve_both(shift, *(start or space._next_right_hand_sides()))
             basis, coefficients = space._absorb(X, Y)
             space = replace(space, basis=basis, _primal=space._primal.advanced(coefficients[:, :len(X)]),
                             _adjoint=space._adjoint.advanced(coefficients[:, len(X):]))

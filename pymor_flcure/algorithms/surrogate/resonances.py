@@ -74,8 +74,8 @@ def _probe(pencil: Pencil, band: Band, omega: float) -> tuple[Modes, float]:
     rng = np.random.default_rng(0)
     B, C = (ports.lincomb(rng.normal(size=(len(ports), 1))) for ports in (pencil.B, pencil.C))
     try:
-        earlier = KrylovSpace.empty(pencil, omega).with_moments(omega, _MOMENTS, (B, C))
-        modes = Modes.of(earlier.with_moments(omega, _FURTHER_MOMENTS).model)
+        earlier = KrylovSpace.empty(pencil, omega).with_moments(1j * omega, _MOMENTS, (B, C))
+        modes = Modes.of(earlier.with_moments(1j * omega, _FURTHER_MOMENTS).model)
     except BasisFull:
         return Modes.none(pencil.D.shape), 0.
     moved = np.abs(modes.sigma[:, None] + earlier.model.poles).min(axis=1, initial=np.inf)

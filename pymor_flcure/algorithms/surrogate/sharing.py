@@ -6,6 +6,7 @@ from collections.abc import Hashable
 from pymor.models.iosys import LTIModel
 from pymor.parameters.base import Mu
 
+from pymor_flcure.algorithms.surrogate.splitting import UnstablePart, split
 from pymor_flcure.algorithms.surrogate.surrogate import Surrogate
 from pymor_flcure.algorithms.surrogate.workshop import Workshop
 from pymor_flcure.band import Band
@@ -32,6 +33,12 @@ def new_surrogate(model: LTIModel, band: Band, mu: Mu) -> Surrogate:
 def surrogate_for(model: LTIModel, band: Band, mu: Mu) -> Surrogate:
     """Return a surrogate that depends only on what is asked of it, as all that leads to a ROM must."""
     return Surrogate.in_workshop(_workshop_for(model, band, mu))
+
+
+def split_surrogate(model: LTIModel, band: Band, mu: Mu) -> tuple[UnstablePart | None, Surrogate]:
+    """Return the model's unstable part, if it has one, and the like of :func:`surrogate_for` for the rest."""
+    unstable, workshop = split(_workshop_for(model, band, mu))
+    return unstable, Surrogate.in_workshop(workshop)
 
 
 def finest_surrogate(model: LTIModel, band: Band, mu: Mu) -> Surrogate:

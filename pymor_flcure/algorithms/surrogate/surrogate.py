@@ -10,10 +10,13 @@ from typing import Protocol, TypeVar
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
+from pymor_flcure.algorithms.sampling.response import BandResponse
 from pymor_flcure.algorithms.sampling.sampled import SampledModel
 from pymor_flcure.algorithms.surrogate.builder import Accuracy, Builder, Obstacle
-from pymor_flcure.algorithms.surrogate.choice import can_be_dense
+from pymor_flcure.algorithms.surrogate.choice import can_be_dense, probe_frequencies
+from pymor_flcure.algorithms.surrogate.envelope import Envelope
 from pymor_flcure.algorithms.surrogate.obstacles import cause, remedy
+from pymor_flcure.algorithms.surrogate.static_gain import static_gain
 from pymor_flcure.algorithms.surrogate.workshop import Requests, Workshop
 from pymor_flcure.band import Band
 from pymor_flcure.linalg import SAMPLE_ROUNDING
@@ -115,6 +118,13 @@ class Surrogate:
         Without `rtol`, the outputs stay as accurate as they are. If the errors cannot be reached, the best model is
         returned; `enough` says which error of the outputs is then not worth further effort.
         """
+        sampled = self._refined(rtol, state_rtol, enough)
+        if rtol is None or self.band.weighting is None or sampled.response.vanishes or self._builder.is_exact:
+            return sampled
+        amplification = self._error_a_relative_error / (sampled.response.dynamic_norm or math.inf)
+        return self._refined(rtol / amplification, state_rtol, enough / amplification) if amplification > 1 else sampled
+
+    def _refined(self, rtol: float | None, state_rtol: float, enough: float) -> SampledModel:
         progress = self._progress
         if rtol is None and progress.requests:
             rtol, enough = progress.requests[-1].rtol, progress.requests[-1].enough
@@ -179,8 +189,31 @@ class Surrogate:
         """The estimated absolute error of the latest small model, never below its rounding."""
         assert self._progress.sampled is not None
         response = self._progress.sampled.response
-        own = 0. if response.vanishes else self._builder.rtol * response.dynamic_norm
+        own = 0. if response.vanishes or self._builder.is_exact else self._builder.rtol * self._error_a_relative_error
         return max(own, SAMPLE_ROUNDING * response.norm)
+
+    @property
+    def unweighted_error(self) -> float:
+        """The same, as if the band had no weight."""
+        response = self.refined().response.unweighted
+        return max(self._builder.rtol, SAMPLE_ROUNDING) * response.dynamic_norm if not response.vanishes else 0.
+
+    @property
+    def _error_a_relative_error(self) -> float:
+        """The builder does not know the weight, so all its error may lie where that is largest."""
+        assert self._progress.sampled is not None
+        response = self._progress.sampled.response
+        return float(self.band.weights_at(response.rule().omega).max()) * response.unweighted.dynamic_norm
+
+    def envelope(self, response: BandResponse) -> Envelope:
+        """Return what is known of the full model off the band, given the latest response."""
+        builder = self._builder
+        earlier = builder.earlier and (builder.earlier.T if self._transposed else builder.earlier)
+        return Envelope(response, earlier, None if builder.is_exact else self.pencil)
+
+    def static_gain(self) -> np.ndarray:
+        """Return the full model's `H(0)`, without the feedthrough."""
+        return static_gain(self.pencil, probe_frequencies(self.band, self.pencil)[0])
 
     @property
     def state_rtol(self) -> float:

@@ -15,7 +15,7 @@ from pymor_flcure.algorithms.sampling.stability import SPLIT
 from pymor_flcure.band import Band, distance, nearest_frequency
 from pymor_flcure.settings import is_small
 from pymor_flcure.solvers.pencil import Pencil
-from pymor_flcure.solvers.shifted import ShiftIsAPole, pole_on_band_error
+from pymor_flcure.solvers.shifted import PoleOnTheBand, ShiftIsAPole
 
 # A pole has settled if it moves by less than this share of its size, from one fit or one round to the next.
 _SETTLED = 1e-6
@@ -66,7 +66,7 @@ def refuse_poles_on_the_band(pencil: Pencil, band: Band, scale: float, poles: np
         omega = nearest(pole.value).imag
         blur = max(_RESOLVED * pole.rounding, _NARROWEST * omega or _NARROWEST_AT_ZERO * scale)
         if abs(pole.value - 1j * omega) <= blur and pole.step <= _SETTLED * (omega or scale):
-            raise pole_on_band_error(omega)
+            raise PoleOnTheBand(omega)
 
 
 def suspects_on_the_band(band: Band, scale: float, poles: np.ndarray) -> np.ndarray:

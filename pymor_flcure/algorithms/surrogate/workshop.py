@@ -4,9 +4,12 @@ A basis that was refined for a tight tolerance would give a later, looser call a
 between calls that make the same requests in the same order, and would have built it anyway.
 """
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from functools import cached_property
+from typing import Any
 
 from pymor_flcure.algorithms.sampling.sampled import SampledModel
 from pymor_flcure.algorithms.surrogate.builder import Accuracy, Builder
@@ -28,18 +31,21 @@ class Workshop:
     ----------
     finest
         The requests, the builder and the samples of the most accurate surrogate so far.
+    parts
+        What `splitting.split` has found, once it was called.
     """
 
     def __init__(self, pencil: Pencil, band: Band) -> None:
         self.pencil, self.band = pencil, band
         self.finest: tuple[Requests, Builder, SampledModel] | None = None
+        self.parts: tuple[Any, Workshop | None] | None = None
         self._builders: dict[Requests, Builder] = {}
 
     @cached_property
     def unrefined(self) -> Builder:
-        """The builder before any request."""
+        """The builder before any request. It ignores the weight, which bounds at single frequencies do too."""
         with self._threads():
-            return choose_builder(self.pencil, self.band)
+            return choose_builder(self.pencil, self.band.unweighted)
 
     def refined(self, requests: Requests, before: Builder) -> Builder:
         """Return the builder after these requests, given the one before the last of them."""

@@ -32,13 +32,13 @@ def test_estimate_follows_the_true_error(make, band):
     fom, omega = make(), np.mean(band)
     H, pencil = oracle.Transfer(fom), Pencil(fom, Mu()).balanced([omega])
     norm = oracle.norm(H, band, rtol=1e-3)
-    space, ratios = KrylovSpace.empty(pencil, omega).with_moments(omega, 2, (pencil.B, pencil.C)), []
+    space, ratios = KrylovSpace.empty(pencil, omega).with_moments(1j * omega, 2, (pencil.B, pencil.C)), []
     while (true := oracle.error(H, as_model(space.model), band, rtol=0.1, atol=1e-11 * norm)) > 1e-9 * norm:
         if true < 1e-2 * norm:
             estimate = estimate_error(space, Band(band), omega)
             assert estimate.norm == pytest.approx(norm, rel=0.05)
             ratios.append(estimate.error / true)
-        space = space.with_moments(omega, 1)
+        space = space.with_moments(1j * omega, 1)
     # The surrogate is kept a hundred times below the tolerance, which must cover an estimate that is too low.
     assert len(ratios) >= 2 and 1 / 30 < min(ratios) and max(ratios) < 100
 

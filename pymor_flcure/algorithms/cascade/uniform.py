@@ -1,0 +1,267 @@
+"""Bounds that hold at every frequency of the band, and the output matrix that meets them.
+
+A least-squares fit keeps the mean error small. Reweighting it, so that each point counts by how far it was off, turns
+that into the largest error: C. L. Lawson, "Contributions to the theory of linear least maximum approximation" (1961).
+With a bound for each channel, each row of `C_r` has a least-squares problem of its own.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pymor_flcure.algorithms.cascade.chain import Cascade
+from pymor_flcure.algorithms.cascade.fit import CascadeFit
+from pymor_flcure.algorithms.cascade.static_gain import static_states, with_static_gain
+from pymor_flcure.algorithms.sampling.gains import largest_gains
+from pymor_flcure.algorithms.sampling.response import BandResponse, Transfer
+from pymor_flcure.linalg import TINY, solve_upper, triangular_factor
+from pymor_flcure.quadrature import FIT_NODES, Rule, grade_towards, halve, subdivide
+
+# A pointwise error is relative to the channel's gain down to this share of its peak, which is 120 dB.
+DEPTH = 1e-6
+
+# A channel whose peak is below this share of those in its row and in its column is a rounded zero.
+_SILENT = 1e-13
+
+# No channel can be held to an error below this share of those peaks, since it shares its states with them.
+RESOLUTION = 1e-12
+
+# A notch is resolved once the gain changes by less than this factor between nodes. Each round halves its panel, and
+# so many reach the depth.
+_STEEP = 1.5
+_MAX_ROUNDS = 30
+
+# An error swings about once for each state. So the nodes, with a panel for so many states, miss the top of a swing by
+# less than the margin. The optimiser needs no such precision, and takes fewer nodes.
+_STATES_A_PANEL = 1
+MARGIN = 0.98
+SEARCH_NODES = 5
+
+# Lawson's iteration gains little after so many steps. Each multiplier keeps a least share, so that it can recover.
+_MAX_STEPS = 25
+_LEAST_SHARE = 1e-4
+
+
+@dataclass(frozen=True)
+class Checkpoints:
+    """Frequencies with the response, and the factors that make each kind of error 1 where it is at its bound.
+
+    Attributes
+    ----------
+    s, values
+        The points, and the response without feedthrough.
+    for_mean, for_peak, for_channels
+        The factors, with shape (points,) or like `values`. Those of a kind that has no bound are `None`.
+    """
+
+    s: np.ndarray
+    values: np.ndarray
+    for_mean: np.ndarray | None
+    for_peak: np.ndarray | None
+    for_channels: np.ndarray | None
+
+    @property
+    def T(self) -> Checkpoints:
+        """The same for the transposed response."""
+        for_channels = None if self.for_channels is None else self.for_channels.transpose(0, 2, 1)
+        return replace(self, values=self.values.transpose(0, 2, 1), for_channels=for_channels)
+
+    def excesses(self, fitted: np.ndarray) -> dict[str, np.ndarray]:
+        """Return the errors of these values over their bounds, by kind."""
+        errors, excesses = np.nan_to_num(self.values - fitted, nan=1 / TINY**0.25), {}
+        if self.for_mean is not None:
+            excesses['mean'] = np.array(np.linalg.norm(self.for_mean[:, None, None] * errors))
+        if self.for_peak is not None:
+            excesses['peak'] = self.for_peak * largest_gains(errors) / MARGIN
+        if self.for_channels is not None:
+            excesses['channels'] = self.for_channels * np.abs(errors) / MARGIN
+        return excesses
+
+
+class Lawson:
+    """Multipliers that sum to one, one for each bound at each checkpoint."""
+
+    def __init__(self, points: Checkpoints, multipliers: dict[str, np.ndarray] | None = None) -> None:
+        self.points = points
+        kinds = multipliers or {kind: np.full(excess.shape, 1 / excess.size)
+                                for kind, excess in points.excesses(points.values).items()}
+        total = sum(kind.sum() for kind in kinds.values())
+        self._multipliers = {kind: values / total for kind, values in kinds.items()}
+
+    def root(self) -> np.ndarray:
+        """Return the roots of the least-squares weights, with shape (points,), or like the values if they differ."""
+        points, multipliers = self.points, self._multipliers
+        squares = np.zeros(len(points.s))
+        if points.for_mean is not None:
+            squares = squares + multipliers['mean'] * points.for_mean**2
+        if points.for_peak is not None:
+            squares = squares + multipliers['peak'] * points.for_peak**2
+        if points.for_channels is not None:
+            squares = squares[:, None, None] + multipliers['channels'] * points.for_channels**2
+        return np.sqrt(squares.ravel() if squares.size == len(squares) else squares)
+
+    def after(self, excesses: dict[str, np.ndarray]) -> Lawson:
+        """Return the multipliers for the next step."""
+        raised = {kind: self._multipliers[kind] * excess for kind, excess in excesses.items()}
+        total = sum(values.sum() for values in raised.values()) or 1
+        return Lawson(self.points, {kind: values / total + _LEAST_SHARE / values.size
+                                    for kind, values in raised.items()})
+
+    def least_excess(self, excesses: dict[str, np.ndarray]) -> float:
+        """Return a floor for the largest excess of any fit, given those of the best fit with these multipliers."""
+        return float(np.sqrt(sum(np.sum(self._multipliers[kind] * excess**2) for kind, excess in excesses.items())))
+
+
+def largest(excesses: dict[str, np.ndarray]) -> float:
+    """Return the largest excess of all kinds."""
+    return float(max(excess.max() for excess in excesses.values()))
+
+
+@dataclass(frozen=True)
+class UniformFit:
+    """An output matrix, and its largest excess of each kind."""
+
+    C: np.ndarray
+    excesses: dict[str, float]
+
+    @property
+    def excess(self) -> float:
+        """The largest of them. All bounds hold if it is at most 1."""
+        return max(self.excesses.values())
+
+
+class UniformBounds:
+    """The bounds on the error of a fit to a response.
+
+    Parameters
+    ----------
+    response
+        What is fitted.
+    mean, peak, pointwise
+        Bounds on the H2,Ω error, on its largest singular value, and on each channel's relative error; or `None`.
+    beside
+        A part of the full model that is kept exactly, and so counts only for the channels' gains.
+    """
+
+    def __init__(self, response: BandResponse, mean: float | None, peak: float | None, pointwise: float | None,
+                 beside: Transfer | None = None) -> None:
+        self.response, self.mean, self.peak, self.pointwise, self.beside = response, mean, peak, pointwise, beside
+        self._edges = np.array([edge for interval in response.band for edge in interval if edge < np.inf])
+
+    def checkpoints(self, poles: np.ndarray, order: int, nodes: int = FIT_NODES) -> Checkpoints:
+        """Return the band's edges and the nodes of a rule that resolves a ROM of this order, with these poles."""
+        response = self.response
+        panels = grade_towards(subdivide(self._panels, order / _STATES_A_PANEL), poles)
+        rule = Rule(panels, nodes, response.band.weighting)
+        omega = np.append(rule.omega, self._edges)
+        values = np.concatenate([response.samples(rule), self._at_the_edges])
+        return Checkpoints(
+            1j * omega, values,
+            None if self.mean is None else np.pad(rule.root, (0, len(self._edges))) / max(self.mean, TINY**0.25),
+            None if self.peak is None else response.band.weights_at(omega) / self.peak,
+            None if self.pointwise is None else self.channel_factors(omega, values))
+
+    def channel_factors(self, omega: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Return the inverse of the error that each channel may have, given the response at these frequencies."""
+        return 1 / ((self.pointwise or np.inf) * self._gains(omega, values))
+
+    def count_hidden_channels(self) -> int:
+        """Return how many channels are somewhere too weak for their pointwise bound to be told from rounding."""
+        least_gains = np.maximum(self._channel_gains.min(axis=0), self._promised_floors)
+        return 0 if self.pointwise is None else int(np.sum(least_gains < self._floors))
+
+    def equivalent_error(self) -> float:
+        """Return an H2,Ω error, without weight, so small that it cannot break a bound on the peak or the channels."""
+        points, band = self.checkpoints(np.zeros(0), 0), self.response.band
+        factors = [factors.reshape(len(points.s), -1).max(axis=1) for factors in (points.for_peak, points.for_channels)
+                   if factors is not None]
+        # An error is about as wide as its nearest pole is far, or else as wide as the band.
+        widest = sum(hi - lo for lo, hi in band) / np.pi
+        widths = np.abs(points.s[:, None] - self.response.poles).min(axis=1, initial=widest)
+        return float(1 / max((np.max(factors, axis=0) / np.sqrt(widths)).max(), TINY))
+
+    def fit(self, plain: CascadeFit) -> UniformFit:
+        """Return the least-squares fit if it meets the bounds. Else reweight until one does, or none can."""
+        cascade = plain.cascade
+        points = self.checkpoints(cascade.sigma, cascade.order)
+        X = cascade.states(points.s)
+
+        def judged(C: np.ndarray) -> tuple[UniformFit, dict[str, np.ndarray]]:
+            excesses = points.excesses(C @ X)
+            return UniformFit(C, {kind: float(excess.max()) for kind, excess in excesses.items()}), excesses
+
+        best, lawson = judged(plain.output_matrix())[0], Lawson(points)
+        for _ in range(_MAX_STEPS if cascade.order else 0):
+            if best.excess <= 1:
+                break
+            fit, excesses = judged(self._weighted_fit(cascade, X, points.values, lawson.root()))
+            best = min(best, fit, key=lambda fit: fit.excess)
+            if lawson.least_excess(excesses) > 1:
+                break
+            lawson = lawson.after(excesses)
+        return best
+
+    def _weighted_fit(self, cascade: Cascade, X: np.ndarray, values: np.ndarray, root: np.ndarray) -> np.ndarray:
+        order, gain = cascade.order, self.response.static_gain
+        outputs = np.arange(values.shape[1])
+        rows = []
+        for group in [outputs] if root.ndim == 1 else outputs[:, None]:
+            weights = root[:, None, None] if root.ndim == 1 else root[:, group]
+            system = (weights * np.concatenate([X, values[:, group]], axis=1)).transpose(0, 2, 1)
+            system = system.reshape(-1, order + len(group))
+            R = triangular_factor(np.vstack([system.real, system.imag]))[:order]
+            C = solve_upper(R[:, :order], R[:, order:]).T
+            rows.append(C if gain is None else with_static_gain(C, R[:, :order], static_states(cascade), gain[group]))
+        return np.vstack(rows)
+
+    @cached_property
+    def _at_the_edges(self) -> np.ndarray:
+        return self.response.at(1j * self._edges)
+
+    @cached_property
+    def _panels(self) -> np.ndarray:
+        """The response's panels, refined at the notches of each channel."""
+        panels = self.response.panels
+        for _ in range(_MAX_ROUNDS if self.pointwise else 0):
+            rule = Rule(panels)
+            logarithms = np.log(np.minimum(self._gains(rule.omega, self.response.samples(rule)), 1 / TINY))
+            steps = np.abs(np.diff(logarithms.reshape(len(panels), rule.nodes, -1), axis=1))
+            is_steep = steps.max(axis=(1, 2)) > np.log(_STEEP)
+            if not is_steep.any():
+                break
+            panels = halve(panels, is_steep)
+        return panels
+
+    @cached_property
+    def _channel_gains(self) -> np.ndarray:
+        response = self.response
+        return np.abs(np.concatenate([response.samples(response.rule()), self._at_the_edges]) + response.D)
+
+    @cached_property
+    def _promised_floors(self) -> np.ndarray:
+        """The gain of each channel below which its error is no longer relative."""
+        peaks = self._channel_gains.max(axis=0)
+        floors = DEPTH * np.where(peaks > _SILENT * self._neighbours, peaks, self._neighbours)
+        return np.where(floors > 0, floors, np.inf)
+
+    @cached_property
+    def _floors(self) -> np.ndarray:
+        """The same, as far as rounding allows."""
+        return np.maximum(self._promised_floors, RESOLUTION * self._neighbours / (self.pointwise or 1))
+
+    @cached_property
+    def _neighbours(self) -> np.ndarray:
+        """The highest peak in a channel's row or in its column, whichever is lower."""
+        peaks = self._channel_gains.max(axis=0)
+        return np.minimum(peaks.max(axis=0), peaks.max(axis=1)[:, None])
+
+    def _gains(self, omega: np.ndarray, values: np.ndarray) -> np.ndarray:
+        total = values + self.response.D
+        if self.beside is not None:
+            with np.errstate(all='ignore'):  # a kept pole may lie on the band
+                total = total + self.beside.transfer(1j * omega, refine=False)
+        # Near such a pole, nothing is lost by asking for more than its gain would allow.
+        return np.clip(np.nan_to_num(np.abs(total), nan=np.inf), self._floors, self._floors / DEPTH)

@@ -1,0 +1,27 @@
+"""The largest gain of a small model over all frequencies."""
+
+import numpy as np
+
+# Between its resonances a gain is smooth in the logarithm of the frequency.
+_POINTS_A_DECADE = 12
+
+# Around a resonance, in units of its decay. Neighbours can shift the top, and these miss it by 2 % at most.
+_AROUND_A_PEAK = np.array([-0.8, -0.4, 0, 0.4, 0.8])
+
+
+def largest_gains(values: np.ndarray) -> np.ndarray:
+    """Return the largest singular value at each point, of values with shape (points, outputs, inputs)."""
+    values = np.nan_to_num(values)
+    if 1 in values.shape[1:]:
+        return np.hypot.reduce(np.abs(values).reshape(len(values), -1), axis=1)
+    return np.linalg.norm(values, 2, axis=(1, 2))
+
+
+def revealing_frequencies(poles: np.ndarray, scale: float) -> np.ndarray:
+    """Return frequencies at one of which a model with these poles is within a few percent of its largest gain."""
+    sizes = np.append(np.abs(poles[poles != 0]), scale)
+    lo, hi = sizes.min() / 2, 2 * sizes.max()
+    between = np.geomspace(lo, hi, 1 + int(_POINTS_A_DECADE * np.log10(hi / lo)))
+    upper = poles[poles.imag > 0]
+    peaks = upper.imag[:, None] + upper.real[:, None] * _AROUND_A_PEAK
+    return np.concatenate([[0], between, np.abs(peaks).ravel()])

@@ -1,0 +1,151 @@
+"""One run of FLCURE on one surrogate: when it may end, and which of its promises it has kept."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from pymor_flcure.algorithms.cascade.growth import Ending, Limits, given, grow
+from pymor_flcure.algorithms.cascade.state import CascadeState
+from pymor_flcure.algorithms.cascade.uniform import UniformFit
+from pymor_flcure.algorithms.poles.dominant import named_shifts
+from pymor_flcure.algorithms.poles.guard import DECAY_FACTOR, PEAK_FACTOR, Behaviour, least_implied_decay
+from pymor_flcure.algorithms.poles.strategies import Stepwise
+from pymor_flcure.algorithms.sampling.shifts import total_order
+from pymor_flcure.diagnostics import warn
+from pymor_flcure.reductors.cure_request import CureRequest
+from pymor_flcure.reductors.kept import KeptPart
+from pymor_flcure.reductors.tolerance import Tolerance
+
+# A run with a user's functions cannot be repeated on a finer surrogate, so it gets one that resolves any error.
+_ONCE_FOR_ALL_RTOL = 1e-12
+
+
+def run_on_a_fine_enough_surrogate(start: CascadeState, request: CureRequest, kept: KeptPart) -> CureRun:
+    """Refine the surrogate for the request, and carry that out."""
+    surrogate, tolerance = start.surrogate, request.tolerance
+    if tolerance.rtol and kept.order:
+        rest = tolerance.prepare(surrogate)[0].response
+        tolerance = replace(tolerance, atol=tolerance.bound(kept.reference_norm(rest)) or tolerance.atol)
+    if tolerance:
+        sampled, goal = tolerance.prepare(surrogate)
+    if request.uniform:
+        request.uniform.prepare(surrogate, kept.beside_the_cascade)
+        sampled, goal = tolerance.prepare(surrogate) if tolerance else (surrogate.refined(), 0.)
+    if tolerance or request.uniform:
+        return CureRun(start.measured_on(sampled), request, kept, tolerance, goal)
+    if request.is_repeatable:
+        return surrogate.settle(lambda sampled: CureRun(start.measured_on(sampled), request, kept, tolerance, 0.))
+    return CureRun(start.measured_on(surrogate.refined(_ONCE_FOR_ALL_RTOL)), request, kept, tolerance, 0.)
+
+
+class CureRun:
+    """Grows the cascade until its error is at most `goal`, if there is a tolerance, and all else holds that was asked.
+
+    Attributes
+    ----------
+    state, ending
+        Where and why it ended.
+    """
+
+    def __init__(self, start: CascadeState, request: CureRequest, kept: KeptPart, tolerance: Tolerance,
+                 goal: float) -> None:
+        self._request, self._kept, self._tolerance, self._goal = request, kept, tolerance, goal
+        surrogate, response = start.surrogate, start.target.response
+        self._bounds = None
+        if request.uniform:
+            self._bounds = request.uniform.bounds(surrogate, response, goal if tolerance else None,
+                                                  kept.beside_the_cascade)
+        self._envelope = surrogate.envelope(response) if request.is_guarded else None
+        self._is_extension = start.order > 0
+        if self._envelope is not None:  # the poles of an earlier run stay, and were judged then
+            self._envelope.slowest_decay = min(self._envelope.slowest_decay, least_implied_decay(start.sigma))
+        self._latest_fit: tuple[CascadeState, UniformFit] | None = None
+        self.state, self.ending = self._grow(start)
+        if self._bounds is not None and self.state.order:
+            fit = self._uniform_fit(self.state)
+            self.state = self.state.with_output_matrix(fit.C)
+            self._latest_fit = self.state, fit
+
+    @property
+    def error(self) -> float:
+        """The H2,Ω error of the result."""
+        return self.state.error
+
+    def check(self, cause: str) -> bool:
+        """Say whether the result is as asked, with a warning for each promise that it misses."""
+        state, request, order = self.state, self._request, self._kept.order + self.state.order
+        norm = self._kept.reference_norm(state.target.response)
+        met = not self._tolerance or self._tolerance.is_met(state.error, state.target.response.norm, state.surrogate)
+        if not met:
+            self._tolerance.warn_missed(state.error, norm, state.surrogate, order, cause)
+        if self._bounds is not None:
+            met &= request.uniform.check(self._uniform_fit(state), self._bounds, state.surrogate, order, cause)
+        if not state.keeps_the_static_gain:
+            warn(f'The static gain is not matched at order {order}. {cause}')
+            met = False
+        # Without a stopping rule, reaching a limit is how the run is meant to end.
+        as_asked = self.ending is not Ending.RANK_LOST if request.stop == 'error' else self.ending is Ending.FINISHED
+        if met and not as_asked:
+            warn(f'The run ended early, at order {order} with a relative error of {state.error / (norm or 1):.3e}. '
+                 f'{cause}')
+        return met and as_asked
+
+    def warn_of_ghosts(self) -> None:
+        """Warn if the result is far higher than the full model, or rings far longer."""
+        envelope, rom = self._envelope, self._behaviour(self.state)
+        if envelope is None or envelope.peak == np.inf or not self.state.order:
+            return
+        if rom.peak.gain > PEAK_FACTOR * envelope.peak:
+            envelope.look_at(rom.peak.omega)
+        sigma = rom.cascade.sigma
+        slow = sigma[(sigma.imag > 0) & (sigma.real < DECAY_FACTOR * envelope.slowest_decay)]
+        faults = [f'its pole {-slow[slow.real.argmin()].conjugate():.4g} decays at less than half the slowest rate '
+                  f'known of fom, {envelope.slowest_decay:.3g}'] if len(slow) else []
+        if rom.peak.gain > PEAK_FACTOR * envelope.peak:
+            faults.append(f'its gain at {rom.peak.omega:.4g} rad/s is {rom.peak.gain / envelope.peak:.3g} times the '
+                          'highest known of fom')
+        if faults:
+            remedy = ' Unlike extend, reduce can move all poles.' if self._is_extension else ''
+            warn(f'Off the band, the ROM may mislead in a simulation in time: {" and ".join(faults)}.{remedy}')
+
+    def _grow(self, start: CascadeState) -> tuple[CascadeState, Ending]:
+        request, max_order = self._request, self._request.max_order - self._kept.order
+        named = [] if request.poles is None else named_shifts(start.target.matrices, request.poles)
+        least_order = start.order + total_order(named)
+        if least_order > max_order or len(named) > request.max_steps:
+            raise ValueError(f'The given poles need order {self._kept.order + least_order} and {len(named)} steps. '
+                             'Raise r or max_steps.')
+        if self._kept.order and start.target.response.vanishes and not named:  # the kept part is all there is
+            return start, Ending.FINISHED
+        aim = request.aim(start, self._goal or (self._bounds.equivalent_error() if self._bounds else 0.), max_order)
+        strategy, rule = request.strategy(replace(aim, bounds=self._bounds, envelope=self._envelope)), request.rule()
+
+        def finished(state: CascadeState) -> bool:
+            if not (state.order >= least_order and self._is_accurate(state) and rule(state)):
+                return False
+            return not isinstance(strategy, Stepwise) or strategy.lets_go(self._behaviour(state))
+
+        limits = Limits(max_order, request.max_steps, request.patience(len(named)), self._shortfall)
+        return grow(start, given(named, then=strategy), finished, limits)
+
+    def _is_accurate(self, state: CascadeState) -> bool:
+        if self._bounds is not None:
+            return self._shortfall(state) <= 1
+        return state.keeps_the_static_gain and (not self._tolerance or state.error <= self._goal)
+
+    def _shortfall(self, state: CascadeState) -> float:
+        if not state.keeps_the_static_gain:
+            return np.inf
+        return state.error if self._bounds is None else self._uniform_fit(state).excess
+
+    def _uniform_fit(self, state: CascadeState) -> UniformFit:
+        assert self._bounds is not None
+        if self._latest_fit is None or self._latest_fit[0] is not state:
+            self._latest_fit = state, self._bounds.fit(state.fit)
+        return self._latest_fit[1]
+
+    def _behaviour(self, state: CascadeState) -> Behaviour:
+        C = state.output_matrix if self._bounds is None else self._uniform_fit(state).C
+        return Behaviour(state.cascade, C, state.target.response.D)
