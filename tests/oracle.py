@@ -183,7 +183,8 @@ def uniform_errors(fom, rom, band, weight=np.ones_like):
     poles = np.append(H.poles, Hr.poles)
     omega = np.concatenate([revealing_grid(poles, *edges) for edges in np.reshape(band, (-1, 2))])
     gains, errors = np.abs(H(omega)), H(omega) - Hr(omega)
-    relative = np.abs(errors) / np.maximum(gains, 1e-6 * gains.max(axis=0))
+    peaks = gains.max(axis=0)
+    relative = np.abs(errors) / np.maximum(gains, 1e-6 * np.where(peaks > 1e-13 * peaks.max(), peaks, peaks.max()))
     return (weight(omega) * np.linalg.norm(errors, 2, axis=(1, 2))).max(), relative.max()
 
 

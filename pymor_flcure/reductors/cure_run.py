@@ -14,6 +14,7 @@ from pymor_flcure.algorithms.poles.guard import DECAY_FACTOR, PEAK_FACTOR, Behav
 from pymor_flcure.algorithms.poles.strategies import Stepwise
 from pymor_flcure.algorithms.sampling.shifts import total_order
 from pymor_flcure.diagnostics import warn
+from pymor_flcure.linalg import SAMPLE_ROUNDING, TINY
 from pymor_flcure.reductors.cure_request import CureRequest
 from pymor_flcure.reductors.kept import KeptPart
 from pymor_flcure.reductors.tolerance import Tolerance
@@ -82,6 +83,7 @@ class CureRun:
             self._tolerance.warn_missed(state.error, norm, state.surrogate, order, cause)
         if self._bounds is not None:
             met &= request.uniform.check(self._uniform_fit(state), self._bounds, state.surrogate, order, cause)
+        met &= self._check_the_split()
         if not state.keeps_the_static_gain:
             warn(f'The static gain is not matched at order {order}. {cause}')
             met = False
@@ -109,6 +111,23 @@ class CureRun:
         if faults:
             remedy = ' Unlike extend, reduce can move all poles.' if self._is_extension else ''
             warn(f'Off the band, the ROM may mislead in a simulation in time: {" and ".join(faults)}.{remedy}')
+
+    def _check_the_split(self) -> bool:
+        """Say whether the kept part and the rest add up to the full model, as far as the tolerances can tell."""
+        response, uniform, kept = self.state.target.response, self._request.uniform, self._kept.beside_the_cascade
+        if kept is None:
+            return True
+        s = np.array([1j * kept.scale])
+        gain = float(np.linalg.norm(kept.transfer(s) + response.at(s) + response.D))
+        weight = response.band.weights_at(s.imag).item() or TINY
+        width = min(sum(hi - lo for lo, hi in response.band), kept.scale)
+        allowed = min(self._tolerance.bound(response.norm) * (np.pi / width)**0.5 / weight,
+                      (uniform.tol or np.inf) / weight, (uniform.pointwise or np.inf) * gain)
+        if self._kept.mismatch <= max(allowed, SAMPLE_ROUNDING * gain):
+            return True
+        warn('The tolerance cannot be confirmed: the kept part and the rest add up to fom only within '
+             f'{self._kept.mismatch / gain:.0e} of its gain at {kept.scale:.4g} rad/s.')
+        return False
 
     def _grow(self, start: CascadeState) -> tuple[CascadeState, Ending]:
         request, max_order = self._request, self._request.max_order - self._kept.order

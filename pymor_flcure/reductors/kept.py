@@ -18,6 +18,7 @@ class KeptPart:
     def __init__(self, part: UnstablePart | None = None, transposed: bool = False) -> None:
         self._part = part
         self.order = 0 if part is None else part.model.order
+        self.mismatch = 0. if part is None else part.mismatch
         self.beside_the_cascade = None if part is None else part.model.T if transposed else part.model
 
     def joined(self, fitted: DenseModel) -> DenseModel:

@@ -6,7 +6,7 @@ import pytest
 import scipy.linalg as spla
 from pymor.models.examples import penzl_example
 from pymor.models.iosys import LTIModel
-from structures import free_beam, unequal_chain, unstable_heat
+from structures import free_beam, structured_case, unequal_chain, unstable_heat
 from support import chain_model, heat_rod, random_model
 
 from pymor_flcure import FLBTReductor, FLCUREReductor, FLWarning, fl_h2_error
@@ -139,6 +139,14 @@ def test_a_free_body(fom, path):
     assert np.sum(poles(rom) == 0) == 2
     assert np.all(poles(rom).real <= 0)
     assert oracle.relative_error(fom, rom, (top / 20, top)) <= 1e-4
+
+
+@pytest.mark.parametrize('seed', [220, 1076, 1149, 1420])
+def test_splitting_in_bad_coordinates(seed, path):
+    case = structured_case(seed, 24)
+    rom = FLCUREReductor(case.fom, case.band, keep_unstable=True, match_dc=True).reduce(rtol=1e-4)
+    assert np.sum(poles(rom).real >= 0) == 2 * case.kind.startswith('free')
+    assert oracle.relative_error(case.exact, rom, case.band) <= 1e-4
 
 
 def test_oscillating_unstable_and_undamped_poles(path):

@@ -4,7 +4,7 @@ import numpy as np
 import oracle
 import pytest
 from pymor.models.iosys import LTIModel
-from structures import unequal_chain, unstable_heat
+from structures import structured_case, unequal_chain, unstable_heat
 from support import benchmark, heat_rod, maybe_unstable, random_model
 
 from pymor_flcure import FLBTReductor, FLCUREReductor, FLWarning
@@ -56,6 +56,13 @@ def test_a_weak_channel_and_a_silent_one():
     omega = np.linspace(1, 4, 2000)
     full, reduced = oracle.Transfer(fom)(omega), oracle.Transfer(rom)(omega)
     assert np.all(np.abs(full - reduced) <= 0.01 * np.abs(full))
+
+
+@pytest.mark.parametrize('seed', [32, 81, 296, 1130])
+def test_channels_of_rounding_noise_and_narrow_notches(seed, path):
+    case = structured_case(seed, 24)
+    rom = FLCUREReductor(case.fom, case.band).reduce(pointwise=0.01)
+    assert oracle.uniform_errors(case.exact, rom, case.band)[1] <= 0.01
 
 
 @pytest.mark.parametrize('selection', ['irka', 'dominant', 'optimize', 'subsystems'])

@@ -23,15 +23,15 @@ from pymor_flcure.quadrature import FIT_NODES, Rule, grade_towards, halve, subdi
 # A pointwise error is relative to the channel's gain down to this share of its peak, which is 120 dB.
 DEPTH = 1e-6
 
-# A channel whose peak is below this share of those in its row and in its column is a rounded zero.
+# A channel whose peak is below this share of the highest is a rounded zero.
 _SILENT = 1e-13
 
-# No channel can be held to an error below this share of those peaks, since it shares its states with them.
+# No channel can be held to an error below this share of the peaks in its row and column, whose states it shares.
 RESOLUTION = 1e-12
 
 # A notch is resolved once the gain changes by less than this factor between nodes. Each round halves its panel, and
 # so many reach the depth.
-_STEEP = 1.5
+_STEEP = 1.15
 _MAX_ROUNDS = 30
 
 # An error swings about once for each state. So the nodes, with a panel for so many states, miss the top of a swing by
@@ -225,12 +225,14 @@ class UniformBounds:
     def _panels(self) -> np.ndarray:
         """The response's panels, refined at the notches of each channel."""
         panels = self.response.panels
+        # A notch lies in one panel or two. If more are steep than there can be notches, it is noise.
+        most_steep_panels = len(panels) + 2 * self.response.D.size * len(self.response.poles)
         for _ in range(_MAX_ROUNDS if self.pointwise else 0):
             rule = Rule(panels)
             logarithms = np.log(np.minimum(self._gains(rule.omega, self.response.samples(rule)), 1 / TINY))
             steps = np.abs(np.diff(logarithms.reshape(len(panels), rule.nodes, -1), axis=1))
             is_steep = steps.max(axis=(1, 2)) > np.log(_STEEP)
-            if not is_steep.any():
+            if not 0 < is_steep.sum() <= most_steep_panels:
                 break
             panels = halve(panels, is_steep)
         return panels
@@ -244,7 +246,7 @@ class UniformBounds:
     def _promised_floors(self) -> np.ndarray:
         """The gain of each channel below which its error is no longer relative."""
         peaks = self._channel_gains.max(axis=0)
-        floors = DEPTH * np.where(peaks > _SILENT * self._neighbours, peaks, self._neighbours)
+        floors = DEPTH * np.where(peaks > _SILENT * peaks.max(), peaks, peaks.max())
         return np.where(floors > 0, floors, np.inf)
 
     @cached_property

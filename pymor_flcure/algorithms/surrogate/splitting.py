@@ -1,8 +1,8 @@
 """Split a model into its unstable part, which is kept as it is, and a stable part, which can be reduced.
 
 `H = H_u + H_s` follows the invariant subspaces of the poles that are not in the open left half-plane. A small model
-gives all of them. A large one is searched with Krylov moments: at real shifts from the band down to its slowest poles,
-which draw out the unstable ones, and wherever the surrogate of the rest shows a further one.
+gives all of them. A large one is searched by inverse iteration at 0; with Krylov moments at real shifts from the band
+down to its slowest poles, which draw out the unstable ones; and wherever the surrogate of the rest shows a further one.
 """
 
 from __future__ import annotations
@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg as spla
+from pymor.algorithms.gram_schmidt import gram_schmidt
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_flcure.algorithms.sampling.dense import DenseModel
@@ -54,6 +55,9 @@ _DESCENT = 8
 _NEAR = 1e-2
 _MAX_APPROACHES = 6
 
+# A Schur form that changes the response by more than this share does not show the poles.
+_WELL_CONDITIONED = 1e-8
+
 # Inverse iteration gains about two digits a step at such a shift.
 _INVERSE_ITERATIONS = 10
 
@@ -63,11 +67,22 @@ _SEARCH_RTOL = 1e-4
 
 @dataclass(frozen=True)
 class UnstablePart:
-    """A minimal model of `H_u`, and the bases that map its states and its adjoint states to the full model's."""
+    """The part `H_u`.
+
+    Attributes
+    ----------
+    model
+        A minimal model of it.
+    V, W
+        The bases that map its states and its adjoint states to the full model's.
+    mismatch
+        The norm of `H - H_u - H_s` at the band's centre, from direct solves.
+    """
 
     model: DenseModel
     V: VectorArray
     W: VectorArray
+    mismatch: float
 
 
 def split(workshop: Workshop) -> tuple[UnstablePart | None, Workshop]:
@@ -91,16 +106,25 @@ class _Splitting:
         self._V, self._W = self._whole.B.empty(), self._whole.B.empty()
 
     def run(self, of_the_whole: Workshop) -> tuple[UnstablePart | None, Workshop | None]:
-        if can_be_dense(self._whole):
-            model = DenseModel(*self._whole.dense(), self._scale)
-            self._split_off(model, self._whole.B.space.from_numpy, lambda pole: self._is_kept(pole, trusted=True))
-        else:
+        if not (can_be_dense(self._whole) and self._split_densely()):
+            self._iterate_at(0, 2 * _WIDTH)
             self._search([])
         while True:
             workshop = Workshop(self._rest, self._band) if len(self._V) else of_the_whole
             suspects = self._suspects(workshop)
-            if not (suspects and (self._search(suspects) or self._iterate_at(suspects[0]))):
+            if not (suspects and (self._search(suspects) or self._iterate_at(suspects[0], 2))):
                 return (self._unstable_part(), workshop) if len(self._V) else (None, None)
+
+    def _split_densely(self) -> bool:
+        """Split a small model, and say whether its matrices were fit for that."""
+        model, s = DenseModel(*self._whole.dense(), self._scale), np.array([1j * self._scale])
+        response = model.transfer(s)
+        change = np.linalg.norm(model.transfer(s, refine=False) - response)
+        if not change <= _WELL_CONDITIONED * np.linalg.norm(response):
+            return False
+        embed = self._whole.B.space.from_numpy
+        kept = _chosen(model, lambda pole: self._is_kept(pole, trusted=True))
+        return len(kept) == 0 or self._split_off(model, kept, embed, embed)
 
     def _suspects(self, workshop: Workshop) -> list[complex]:
         """Return poles that the surrogate of the rest still finds unstable, or on the band."""
@@ -156,52 +180,42 @@ class _Splitting:
             is_near = np.abs(earlier_poles - pole).min() <= max(self._blur, _SAME * abs(pole))
             return is_named or (is_near and self._is_kept(pole, trusted=False))
 
-        return self._split_off(space.model, space.basis.lincomb, is_found)
+        return self._split_off(space.model, _chosen(space.model, is_found), space.basis.lincomb, space.basis.lincomb)
 
-    def _iterate_at(self, pole: complex) -> bool:
-        """Split off a simple pole by inverse iteration, which bad units cannot spoil as they can a projection."""
-        shift, bases = pole + max(_NEAR * abs(pole), self._blur), []
+    def _iterate_at(self, pole: complex, width: int) -> bool:
+        """Split off the poles at this point by two-sided inverse iteration, which bad units cannot spoil."""
+        offset = _NEAR * abs(pole) if abs(pole) > self._blur else self._offset
+        bases = []
         for side in (self._rest, self._rest.T):
-            x = side.generic_vectors(1)
+            X = side.generic_vectors(min(width, side.order))
             for _ in range(_INVERSE_ITERATIONS):
-                x = side.solve(shift, side.apply_E(x))
-                x.scal(1 / (x.norm()[0] or 1))
-            bases.append(concatenate([x.real, x.imag]) if abs(pole.imag) > _SAME * abs(pole) else x.real)
-        V, W = bases
-        found = spla.eigvals(W.inner(self._rest.apply_A(V)).real, W.inner(self._rest.apply_E(V)).real)
-        if not np.abs(found - pole).min() < abs(shift - pole):
+                X = _orthonormal(side.solve(pole + offset, side.apply_E(X)))
+            bases.append(_orthonormal(concatenate([X.real, X.imag])) if pole.imag else X.real)
+        V, W = (basis[:min(map(len, bases))] for basis in bases)
+        if len(V) == 0:
             return False
-        self._deflate(V, W)
-        return True
+        rest = self._rest
+        model = DenseModel(W.inner(rest.apply_A(V)).real, W.inner(rest.B).real, rest.C.inner(V).real,
+                           W.inner(rest.apply_E(V)).real, self._scale)
+        kept = _chosen(model, lambda found: abs(found - pole) <= max(_NEAR**2 * abs(pole), self._blur))
+        return self._split_off(model, kept, V.lincomb, W.lincomb)
 
     @property
     def _offset(self) -> float:
         return max(3 * self._blur, _SAFE_DISTANCE * self._scale)
 
-    def _split_off(self, model: DenseModel, expand: Callable[[np.ndarray], VectorArray],
-                   is_kept: Callable[[complex], bool]) -> bool:
-        """Split off the chosen poles of a small model that `expand` embeds in the full one. Say if there were any."""
-        upper = model.poles[model.poles.imag >= -_SAME * np.abs(model.poles)]
-        kept = np.array([pole for pole in upper if is_kept(complex(pole.real, abs(pole.imag)))])
+    def _split_off(self, model: DenseModel, kept: np.ndarray, expand_right: Callable[[np.ndarray], VectorArray],
+                   expand_left: Callable[[np.ndarray], VectorArray]) -> bool:
+        """Split off these poles of a small model that is embedded in the full one. Say if that could be done."""
         if len(kept) == 0:
             return False
-
-        def is_chosen(pole: complex) -> bool:
-            distances = np.abs(complex(pole.real, abs(pole.imag)) - upper)
-            is_among_the_kept = upper[distances.argmin()] in kept and distances.min() < _NEAR * abs(pole)
-            return abs(pole) <= self._blur or is_among_the_kept
-
-        right, left = (_invariant_subspace(side, is_chosen) for side in (model, model.T))
+        right, left = (_invariant_subspace(side, kept) for side in (model, model.T))
         if right.shape != left.shape:
-            raise ValueError('keep_unstable cannot tell the unstable poles of this model from the stable ones, since '
-                             'rounding mixes them.')
-        self._deflate(expand(right), expand(left))
-        return True
-
-    def _deflate(self, right: VectorArray, left: VectorArray) -> None:
-        V, W = concatenate([self._V, right]), concatenate([self._W, left])
+            return False
+        V, W = concatenate([self._V, expand_right(right)]), concatenate([self._W, expand_left(left)])
         self._V, self._W = V, W.lincomb(np.linalg.inv(W.inner(self._whole.apply_E(V)).real).T)
         self._rest = DeflatedPencil(self._whole, self._V, self._W, self._top, self._offset)
+        return True
 
     def _unstable_part(self) -> UnstablePart:
         whole, V, W = self._whole, self._V, self._W
@@ -209,15 +223,35 @@ class _Splitting:
         A, Q = with_exact_zeros(W.inner(whole.apply_A(V)).real, rounding)
         B, C = Q.T @ W.inner(whole.B).real, whole.C.inner(V).real @ Q
         model, T = minimal_realization(DenseModel(A, B, C, None, self._scale))
-        return UnstablePart(model, whole.to_model(V.lincomb(Q @ T)), whole.T.to_model(W.lincomb(Q @ T)))
+        s = 1j * self._scale
+        H, H_s = (pencil.C.inner(pencil.solve(s, pencil.B)) for pencil in (whole, self._rest))
+        mismatch = float(np.linalg.norm(H - model.transfer(np.array([s]))[0] - H_s))
+        return UnstablePart(model, whole.to_model(V.lincomb(Q @ T)), whole.T.to_model(W.lincomb(Q @ T)), mismatch)
 
 
-def _invariant_subspace(model: DenseModel, is_chosen: Callable[[complex], bool]) -> np.ndarray:
-    """Return an orthonormal basis for the chosen poles, from an ordered Schur form of the inverted pencil."""
+def _orthonormal(X: VectorArray) -> VectorArray:
+    return gram_schmidt(X, atol=0, rtol=0, check=False)
+
+
+def _chosen(model: DenseModel, is_kept: Callable[[complex], bool]) -> np.ndarray:
+    """Return the poles to keep. Each conjugate pair is asked about once."""
+    poles = model.poles
+    upper = poles[poles.imag >= -_SAME * np.abs(poles)]
+    verdicts = np.array([is_kept(complex(pole.real, abs(pole.imag))) for pole in upper])
+    nearest = np.abs((poles.real + 1j * np.abs(poles.imag))[:, None] - upper)
+    return poles[verdicts[nearest.argmin(axis=1)]] if len(upper) else poles[:0]
+
+
+def _invariant_subspace(model: DenseModel, poles: np.ndarray) -> np.ndarray:
+    """Return an orthonormal basis for these poles, from an ordered Schur form of the inverted pencil."""
     shift = model.schur.shift
+    inverted = spla.lu_solve(lu_factor(shift * model.E - model.A), model.E)
 
-    def select(real: float, imag: float) -> bool:
-        return (real, imag) != (0, 0) and bool(is_chosen(shift - 1 / complex(real, imag)))
+    def distance(values: np.ndarray) -> np.ndarray:
+        return np.abs(values[:, None] - 1 / (shift - poles)).min(axis=1)
 
-    _, Z, count = spla.schur(spla.lu_solve(lu_factor(shift * model.E - model.A), model.E), sort=select)
+    # Rounding moves multiple poles anew in each decomposition, so the cut goes halfway between the two groups.
+    distances = np.append(np.sort(distance(spla.eigvals(inverted))), np.inf)
+    cut = distances[len(poles) - 1:len(poles) + 1].mean()
+    _, Z, count = spla.schur(inverted, sort=lambda real, imag: distance(np.array([complex(real, imag)]))[0] < cut)
     return Z[:, :count]
