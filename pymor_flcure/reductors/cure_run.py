@@ -14,7 +14,7 @@ from pymor_flcure.algorithms.poles.guard import DECAY_FACTOR, PEAK_FACTOR, Behav
 from pymor_flcure.algorithms.poles.strategies import Stepwise
 from pymor_flcure.algorithms.sampling.shifts import total_order
 from pymor_flcure.diagnostics import warn
-from pymor_flcure.linalg import SAMPLE_ROUNDING, TINY
+from pymor_flcure.linalg import TINY
 from pymor_flcure.reductors.cure_request import CureRequest
 from pymor_flcure.reductors.kept import KeptPart
 from pymor_flcure.reductors.tolerance import Tolerance
@@ -123,7 +123,7 @@ class CureRun:
         width = min(sum(hi - lo for lo, hi in response.band), kept.scale)
         allowed = min(self._tolerance.bound(response.norm) * (np.pi / width)**0.5 / weight,
                       (uniform.tol or np.inf) / weight, (uniform.pointwise or np.inf) * gain)
-        if self._kept.mismatch <= max(allowed, SAMPLE_ROUNDING * gain):
+        if self._kept.mismatch <= allowed:
             return True
         warn('The tolerance cannot be confirmed: the kept part and the rest add up to fom only within '
              f'{self._kept.mismatch / gain:.0e} of its gain at {kept.scale:.4g} rad/s.')

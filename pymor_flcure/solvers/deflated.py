@@ -51,6 +51,7 @@ class DeflatedPencil(Pencil):
         """The transposed model, which shares the factorisation."""
         if self._transpose is None:
             self._transpose = DeflatedPencil(self._whole.T, self._W, self._V, self._decay, self._offset)
+        self._transpose.vanishes = self.vanishes
         return self._transpose
 
     def apply_A(self, V: VectorArray) -> VectorArray:

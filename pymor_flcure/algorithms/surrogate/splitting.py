@@ -1,13 +1,14 @@
 """Split a model into its unstable part, which is kept as it is, and a stable part, which can be reduced.
 
 `H = H_u + H_s` follows the invariant subspaces of the poles that are not in the open left half-plane. A small model
-gives all of them. A large one is searched by inverse iteration at 0; with Krylov moments at real shifts from the band
-down to its slowest poles, which draw out the unstable ones; and wherever the surrogate of the rest shows a further one.
+gives all of them. In a large one, poles are looked for at 0; with Krylov moments at real shifts from the band down
+to its slowest poles, which draw out the unstable ones; and in the surrogate of the rest. Inverse iteration gives
+their subspaces.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -51,15 +52,17 @@ _MOMENTS = 4
 # Each real shift is this much lower than the one before.
 _DESCENT = 8
 
-# A suspect gets a shift this share of its size away, and is given up after so many.
+# A guess gets a shift this share of its size away, until a moment moves it by less than the second. So many are tried.
 _NEAR = 1e-2
+_SETTLED = 1e-4
 _MAX_APPROACHES = 6
 
 # A Schur form that changes the response by more than this share does not show the poles.
 _WELL_CONDITIONED = 1e-8
 
-# Inverse iteration gains about two digits a step at such a shift.
+# Inverse iteration gains about two digits a step at such a shift, once a few more vectors take up the neighbours.
 _INVERSE_ITERATIONS = 10
+_GUARD_VECTORS = 3
 
 # The surrogate that looks for further poles is fine enough for this tolerance.
 _SEARCH_RTOL = 1e-4
@@ -76,7 +79,7 @@ class UnstablePart:
     V, W
         The bases that map its states and its adjoint states to the full model's.
     mismatch
-        The norm of `H - H_u - H_s` at the band's centre, from direct solves.
+        The norm of `H - H_u - H_s` at the band's centre, from direct solves, or 0 if that is rounding.
     """
 
     model: DenseModel
@@ -108,12 +111,24 @@ class _Splitting:
     def run(self, of_the_whole: Workshop) -> tuple[UnstablePart | None, Workshop | None]:
         if not (can_be_dense(self._whole) and self._split_densely()):
             self._iterate_at(0, 2 * _WIDTH)
-            self._search([])
+            self._iterate_at_all(self._search())
         while True:
-            workshop = Workshop(self._rest, self._band) if len(self._V) else of_the_whole
-            suspects = self._suspects(workshop)
-            if not (suspects and (self._search(suspects) or self._iterate_at(suspects[0], 2))):
+            workshop = self._workshop_of_the_rest() if len(self._V) else of_the_whole
+            if not self._iterate_at_all(self._suspects(workshop)):
                 return (self._unstable_part(), workshop) if len(self._V) else (None, None)
+
+    def _workshop_of_the_rest(self) -> Workshop:
+        def is_noise(omega: float) -> bool:
+            H, H_s = self._responses(omega)
+            return bool(np.linalg.norm(H_s) <= _ROUNDING * np.linalg.norm(H))
+
+        # The ports may reach stable states that no output sees, and algebraic ones.
+        self._rest.vanishes = self._rest.vanishes or (is_noise(self._scale) and is_noise(self._scale + self._top))
+        return Workshop(self._rest, self._band)
+
+    def _responses(self, omega: float) -> list[np.ndarray]:
+        """Return the values of the whole and of the rest, by direct solves."""
+        return [pencil.C.inner(pencil.solve(1j * omega, pencil.B)) for pencil in (self._whole, self._rest)]
 
     def _split_densely(self) -> bool:
         """Split a small model, and say whether its matrices were fit for that."""
@@ -123,7 +138,7 @@ class _Splitting:
         if not change <= _WELL_CONDITIONED * np.linalg.norm(response):
             return False
         embed = self._whole.B.space.from_numpy
-        kept = _chosen(model, lambda pole: self._is_kept(pole, trusted=True))
+        kept = _chosen(model, self._is_kept)
         return len(kept) == 0 or self._split_off(model, kept, embed, embed)
 
     def _suspects(self, workshop: Workshop) -> list[complex]:
@@ -135,52 +150,52 @@ class _Splitting:
             return [1j * error.omega]
         return list(surrogate.unstable_poles())
 
-    def _is_kept(self, pole: complex, trusted: bool) -> bool:
+    def _is_kept(self, pole: complex) -> bool:
         if abs(pole) <= self._blur or (abs(pole.real) <= _UNDAMPED * abs(pole) and abs(pole) < _FAR * self._top):
             return True
-        if pole.real > 0 and not (trusted and abs(pole) < _FAR * self._top):
+        if pole.real > 0 and abs(pole) >= _FAR * self._top:
             return bool(np.any(np.abs(confirmed_unstable(self._rest, np.array([pole])) - pole) < _NEAR * abs(pole)))
         return pole.real > 0
 
-    def _search(self, suspects: list[complex]) -> bool:
-        """Split off what Krylov moments find near these poles or, without any, at real shifts. Say if there was any."""
+    def _search(self) -> np.ndarray:
+        """Return the poles that Krylov moments find unstable, at real shifts and then near each of their guesses."""
         start = self._rest.generic_vectors(_WIDTH)
         space = KrylovSpace.empty(self._rest, self._scale)
 
-        def approach(shift: complex) -> np.ndarray:
-            """Add moments, and return the poles before the last of them."""
+        def approach(shift: complex) -> tuple[np.ndarray, np.ndarray]:
+            """Add moments. Return the poles that seem unstable, and by what share the last moment has moved them."""
             nonlocal space
             earlier = space.with_moments(shift, _MOMENTS - 1, (start, start))
             space = earlier.with_moments(shift, 1)
-            return earlier.model.poles
-
-        def has_settled(pole: complex) -> bool:
-            return np.abs(earlier_poles - pole).min() <= _ROUNDING * abs(pole)
+            poles = space.model.poles[np.argsort(np.abs(space.model.poles))]
+            sizes = np.abs(poles)
+            poles = poles[(np.minimum(poles.real, poles.imag) > -_SAME * sizes) & (self._blur < sizes)
+                          & (sizes < _FAR * self._top)]
+            return poles, np.abs(poles[:, None] - earlier.model.poles).min(axis=1, initial=np.inf) / np.abs(poles)
 
         shift = self._top
-        while not suspects:
-            earlier_poles, sizes = approach(shift), np.abs(space.model.poles)
+        while True:
+            poles, moved = approach(shift)
+            sizes = np.abs(space.model.poles)
             if shift <= self._offset or not np.any((self._blur < sizes) & (sizes < _DESCENT * shift)):
                 break
             shift = max(shift / _DESCENT, self._offset)
-        queue, approached = list(suspects), [0j]
         for _ in range(_MAX_APPROACHES):
-            if queue:
-                approached.append(queue[0])
-                earlier_poles = approach(queue[0] + max(_NEAR * abs(queue[0]), self._offset))
-            poles = space.model.poles[space.model.poles.imag >= 0]
-            queue = [pole for pole in poles[np.argsort(np.abs(poles))]
-                     if pole.real > -_SAME * abs(pole) and self._blur < abs(pole) < _FAR * self._top
-                     and not has_settled(pole) and np.abs(pole - np.array(approached)).min() > _SAME * abs(pole)]
-            if not queue:
+            if not np.any(moved > _SETTLED):
                 break
+            guess = poles[moved > _SETTLED][0]
+            poles, moved = approach(guess + max(_NEAR * abs(guess), self._offset))
+        return poles[moved <= _SETTLED]
 
-        def is_found(pole: complex) -> bool:
-            is_named = any(abs(pole - suspect) <= _SAME * abs(pole) for suspect in suspects)
-            is_near = np.abs(earlier_poles - pole).min() <= max(self._blur, _SAME * abs(pole))
-            return is_named or (is_near and self._is_kept(pole, trusted=False))
-
-        return self._split_off(space.model, _chosen(space.model, is_found), space.basis.lincomb, space.basis.lincomb)
+    def _iterate_at_all(self, poles: Sequence[complex] | np.ndarray) -> bool:
+        """Split off the poles to keep near these guesses, and say if there were any."""
+        left, found_any = np.array(poles, dtype=complex), False
+        while len(left):
+            is_near = np.abs(left - left[0]) <= max(_NEAR * abs(left[0]), self._blur)
+            pole = complex(left[0].real, left[0].imag * (abs(left[0].imag) > _NEAR * abs(left[0])))
+            found_any |= self._iterate_at(pole, int(is_near.sum()) + _GUARD_VECTORS)
+            left = left[~is_near]
+        return found_any
 
     def _iterate_at(self, pole: complex, width: int) -> bool:
         """Split off the poles at this point by two-sided inverse iteration, which bad units cannot spoil."""
@@ -197,7 +212,8 @@ class _Splitting:
         rest = self._rest
         model = DenseModel(W.inner(rest.apply_A(V)).real, W.inner(rest.B).real, rest.C.inner(V).real,
                            W.inner(rest.apply_E(V)).real, self._scale)
-        kept = _chosen(model, lambda found: abs(found - pole) <= max(_NEAR**2 * abs(pole), self._blur))
+        reach = max(2 * _NEAR * abs(pole), self._blur)
+        kept = _chosen(model, lambda found: abs(found - pole) <= reach and self._is_kept(found))
         return self._split_off(model, kept, V.lincomb, W.lincomb)
 
     @property
@@ -223,9 +239,9 @@ class _Splitting:
         A, Q = with_exact_zeros(W.inner(whole.apply_A(V)).real, rounding)
         B, C = Q.T @ W.inner(whole.B).real, whole.C.inner(V).real @ Q
         model, T = minimal_realization(DenseModel(A, B, C, None, self._scale))
-        s = 1j * self._scale
-        H, H_s = (pencil.C.inner(pencil.solve(s, pencil.B)) for pencil in (whole, self._rest))
-        mismatch = float(np.linalg.norm(H - model.transfer(np.array([s]))[0] - H_s))
+        H, H_s = self._responses(self._scale)
+        mismatch = float(np.linalg.norm(H - model.transfer(np.array([1j * self._scale]))[0] - H_s))
+        mismatch *= bool(mismatch > _ROUNDING * np.linalg.norm(H))
         return UnstablePart(model, whole.to_model(V.lincomb(Q @ T)), whole.T.to_model(W.lincomb(Q @ T)), mismatch)
 
 
