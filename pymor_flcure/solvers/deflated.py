@@ -13,6 +13,10 @@ from pymor_flcure.solvers.pencil import Pencil
 # What the splitting leaves of the ports below this share is rounding noise.
 _NOTHING_LEFT = 1e-11
 
+# A pole below this share of the offset is a blurred zero. From any other, the second share of its size is far enough.
+_BLURRED_ZERO = 0.03
+_SAFE_SHARE = 1e-4
+
 # A solve on a split-off pole converges like the offset over the distance to the next pole, so mostly in a few steps.
 _MAX_STEPS = 200
 
@@ -31,7 +35,7 @@ class DeflatedPencil(Pencil):
     decay
         Where the poles go.
     offset
-        A distance from the poles at which the whole can be factorised safely.
+        A distance from a pole at zero at which the whole can be factorised safely.
     """
 
     def __init__(self, whole: Pencil, V: VectorArray, W: VectorArray, decay: float, offset: float) -> None:
@@ -40,6 +44,8 @@ class DeflatedPencil(Pencil):
         self._EV, self._EW = whole.apply_E(V), whole.T.apply_E(W)
         block = W.inner(whole.apply_A(V)).real
         self._poles, self._change = np.linalg.eigvals(block), -decay * np.eye(len(V)) - block
+        sizes = np.abs(self._poles)
+        self._offsets = np.where(sizes < _BLURRED_ZERO * offset, offset, _SAFE_SHARE * sizes)
         self.B = whole.B - self._EV.lincomb(W.inner(whole.B).real)
         self.C = whole.C - self._EW.lincomb(V.inner(whole.C).real)
         self.vanishes = whole.vanishes or any(np.all(left.norm() <= _NOTHING_LEFT * ports.norm())
@@ -62,12 +68,13 @@ class DeflatedPencil(Pencil):
         """Return `(s E - A)^-1 V`, also on a pole that was split off."""
         if len(V) == 0:
             return V.copy()
-        if np.abs(s - self._poles).min() >= self._offset / 2:
+        offset = self._offsets[np.abs(s - self._poles) < self._offsets / 2].max(initial=0)
+        if not offset:
             return self._solve_off_the_poles(s, V)
-        X = self._solve_off_the_poles(s + self._offset, V)
+        X = self._solve_off_the_poles(s + offset, V)
         correction = X
         for _ in range(_MAX_STEPS):  # the Neumann series around the other shift
-            correction = self._solve_off_the_poles(s + self._offset, self.apply_E(correction)) * self._offset
+            correction = self._solve_off_the_poles(s + offset, self.apply_E(correction)) * offset
             X = X + correction
             if np.all(correction.norm() <= EPS * X.norm()):
                 break

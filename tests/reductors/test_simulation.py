@@ -4,6 +4,7 @@ import numpy as np
 import oracle
 import pytest
 import scipy.linalg as spla
+import scipy.sparse as sps
 from pymor.models.examples import penzl_example
 from pymor.models.iosys import LTIModel
 from structures import free_beam, structured_case, unequal_chain, unstable_heat
@@ -162,6 +163,16 @@ def test_oscillating_unstable_and_undamped_poles(path):
     assert fl_h2_error(fom, rom, (0, 5)) == pytest.approx(oracle.error(stable, rest, (0, 5)), rel=0.01)
     with pytest.raises(ValueError, match='pole on the band'):
         fl_h2_error(fom, rest, (0, 5))
+
+
+@pytest.mark.parametrize('pole', [40 + 900j, 3000])
+def test_an_unstable_pole_of_a_large_model_above_the_band(pole):
+    A, B, C, *_ = oracle.matrices(heat_rod(600))
+    block = [[pole.real, pole.imag], [-pole.imag, pole.real]]
+    A = sps.block_diag([A, np.array(block)], 'csc')
+    fom = LTIModel.from_matrices(A, np.vstack([B, [[1], [1]]]), np.hstack([C, [[1, 0]]]))
+    rom = FLCUREReductor(fom, (0, 300), keep_unstable=True).reduce(rtol=1e-4)
+    assert np.abs(poles(rom) - pole).min() <= 1e-9 * abs(pole)
 
 
 def test_nothing_but_unstable_poles(path):

@@ -52,10 +52,13 @@ _MOMENTS = 4
 # Each real shift is this much lower than the one before.
 _DESCENT = 8
 
-# A guess gets a shift this share of its size away, until a moment moves it by less than the second. So many are tried.
+# A guess gets a shift this share of its size away, until its doubt is below the second. So many are tried.
 _NEAR = 1e-2
-_SETTLED = 1e-4
+_SETTLED = 1e-3
 _MAX_APPROACHES = 6
+
+# A guess counts if its doubt is below this share of its growth rate.
+_CLEAR = 0.5
 
 # A Schur form that changes the response by more than this share does not show the poles.
 _WELL_CONDITIONED = 1e-8
@@ -157,35 +160,52 @@ class _Splitting:
             return bool(np.any(np.abs(confirmed_unstable(self._rest, np.array([pole])) - pole) < _NEAR * abs(pole)))
         return pole.real > 0
 
-    def _search(self) -> np.ndarray:
-        """Return the poles that Krylov moments find unstable, at real shifts and then near each of their guesses."""
-        start = self._rest.generic_vectors(_WIDTH)
-        space = KrylovSpace.empty(self._rest, self._scale)
+    def _search(self) -> list[complex]:
+        """Return the poles that Krylov moments find unstable: at real shifts, and then near their best guesses."""
+        start, space = self._rest.generic_vectors(_WIDTH), KrylovSpace.empty(self._rest, self._scale)
+        found: list[complex] = []
 
-        def approach(shift: complex) -> tuple[np.ndarray, np.ndarray]:
-            """Add moments. Return the poles that seem unstable, and by what share the last moment has moved them."""
+        def approach(shift: complex) -> list[tuple[float, complex]]:
+            """Add moments, and take note of the poles that they settle. Return the other guesses."""
             nonlocal space
-            earlier = space.with_moments(shift, _MOMENTS - 1, (start, start))
-            space = earlier.with_moments(shift, 1)
-            poles = space.model.poles[np.argsort(np.abs(space.model.poles))]
-            sizes = np.abs(poles)
-            poles = poles[(np.minimum(poles.real, poles.imag) > -_SAME * sizes) & (self._blur < sizes)
-                          & (sizes < _FAR * self._top)]
-            return poles, np.abs(poles[:, None] - earlier.model.poles).min(axis=1, initial=np.inf) / np.abs(poles)
+            space = space.with_moments(shift, _MOMENTS, (start, start))
+            guesses = [(doubt, pole) for doubt, pole in self._guesses(space, shift)
+                       if not any(abs(pole - known) <= _NEAR * abs(pole) for known in found)]
+            found.extend(pole for doubt, pole in guesses if doubt <= _SETTLED)
+            return [(doubt, pole) for doubt, pole in guesses if doubt > _SETTLED]
 
-        shift = self._top
+        shift, guesses = self._top, []
         while True:
-            poles, moved = approach(shift)
+            guesses += approach(shift)
             sizes = np.abs(space.model.poles)
             if shift <= self._offset or not np.any((self._blur < sizes) & (sizes < _DESCENT * shift)):
                 break
             shift = max(shift / _DESCENT, self._offset)
         for _ in range(_MAX_APPROACHES):
-            if not np.any(moved > _SETTLED):
-                break
-            guess = poles[moved > _SETTLED][0]
-            poles, moved = approach(guess + max(_NEAR * abs(guess), self._offset))
-        return poles[moved <= _SETTLED]
+            guesses = [(doubt, pole) for doubt, pole in guesses
+                       if not any(abs(pole - known) <= max(doubt, _NEAR) * abs(pole) for known in found)]
+            if guesses:
+                pole = min(guesses, key=lambda guess: guess[0])[1]
+                guesses = approach(pole + max(_NEAR * abs(pole), self._offset))
+        return found
+
+    def _guesses(self, space: KrylovSpace, shift: complex) -> list[tuple[float, complex]]:
+        """Return the projection's poles that are unstable by more than their relative doubt, with that doubt.
+
+        A projection has many spurious poles. The residuals, through the factors at hand, tell them from the true ones.
+        """
+        poles, vectors = spla.eig(space.model.A, space.model.E)
+        sizes = np.abs(poles)
+        with np.errstate(invalid='ignore'):  # infinite poles
+            chosen = (poles.real > -_SAME * sizes) & (poles.imag >= 0)
+        chosen &= (self._blur < sizes) & (sizes < _FAR * self._top)
+        if not chosen.any():
+            return []
+        poles, sizes, X = poles[chosen], sizes[chosen], space.basis.lincomb(vectors[:, chosen])
+        residuals = self._rest.solve(shift, self._rest.apply_A(X) - self._rest.apply_E(X).lincomb(np.diag(poles)))
+        doubts = residuals.norm() / X.norm() * np.maximum(np.abs(shift - poles) / sizes, 1)
+        return [(doubt, pole) for doubt, pole in zip(doubts, poles, strict=True)
+                if doubt <= max(_SAME, _CLEAR * pole.real / abs(pole))]
 
     def _iterate_at_all(self, poles: Sequence[complex] | np.ndarray) -> bool:
         """Split off the poles to keep near these guesses, and say if there were any."""
