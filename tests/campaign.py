@@ -1,6 +1,7 @@
 """The random campaign: `python tests/campaign.py COUNT [FIRST_SEED]`. It prints each failure, and a summary.
 
 A case fails if it is refused, gets any warning, misses its tolerance, is unstable, or is far slower than its peers.
+Only the warning that the ROM may mislead off the band is allowed, and those cases are counted.
 """
 
 import sys
@@ -28,6 +29,7 @@ class Outcome(NamedTuple):
     description: str
     seconds: float
     failure: str | None
+    may_mislead: bool
 
 
 def run_case(seed):
@@ -42,9 +44,11 @@ def run_case(seed):
         except Exception as error:
             rom, failure = None, f'refused: {error!r}'
     seconds = time.process_time() - start
+    others = [warning for warning in caught if 'may mislead' not in str(warning.message)]
     if failure is None:
-        failure = f'warned: {caught[0].message}' if caught else check(case, rom, rtol)
-    return Outcome(seed, case.kind.split(',')[0], description + ', as a large model' * as_large, seconds, failure)
+        failure = f'warned: {others[0].message}' if others else check(case, rom, rtol)
+    return Outcome(seed, case.kind.split(',')[0], description + ', as a large model' * as_large, seconds, failure,
+                   len(others) < len(caught))
 
 
 def check(case, rom, rtol):
@@ -66,7 +70,8 @@ def main(count, first=0):
     for structure in dict.fromkeys(outcome.structure for outcome in outcomes):
         peers = [outcome for outcome in outcomes if outcome.structure == structure]
         seconds = [outcome.seconds for outcome in peers]
-        print(f'{structure}: {len(peers)} cases, median {np.median(seconds):.2f} s, longest {max(seconds):.1f} s')
+        print(f'{structure}: {len(peers)} cases, median {np.median(seconds):.2f} s, longest {max(seconds):.1f} s, '
+              f'{sum(outcome.may_mislead for outcome in peers)} warned of as misleading off the band')
         for outcome in peers:
             if outcome.seconds > FAR_SLOWER * np.median(seconds):
                 failures['slow'] += 1

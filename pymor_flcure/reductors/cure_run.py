@@ -99,15 +99,15 @@ class CureRun:
         envelope, rom = self._envelope, self._behaviour(self.state)
         if envelope is None or envelope.peak == np.inf or not self.state.order:
             return
-        if rom.peak.gain > PEAK_FACTOR * envelope.peak:
-            envelope.look_at(rom.peak.omega)
-        sigma = rom.cascade.sigma
+        faults, sigma = [], rom.cascade.sigma
         slow = sigma[(sigma.imag > 0) & (sigma.real < DECAY_FACTOR * envelope.slowest_decay)]
-        faults = [f'its pole {-slow[slow.real.argmin()].conjugate():.4g} decays at less than half the slowest rate '
-                  f'known of fom, {envelope.slowest_decay:.3g}'] if len(slow) else []
-        if rom.peak.gain > PEAK_FACTOR * envelope.peak:
-            faults.append(f'its gain at {rom.peak.omega:.4g} rad/s is {rom.peak.gain / envelope.peak:.3g} times the '
-                          'highest known of fom')
+        for shift in slow[np.argsort(slow.real)][:1]:
+            if envelope.is_surely_below(rom.gains_at(np.array([shift.imag])).item() / PEAK_FACTOR, shift.imag):
+                faults.append(f'its pole {-shift.conjugate():.4g} decays at less than half the slowest rate known of '
+                              f'fom, {envelope.slowest_decay:.3g}')
+        gain, omega = rom.peak
+        if gain > PEAK_FACTOR * envelope.peak and envelope.is_surely_below(gain / PEAK_FACTOR, omega):
+            faults.append(f'its gain at {omega:.4g} rad/s is {gain / envelope.peak:.3g} times the highest known of fom')
         if faults:
             remedy = ' Unlike extend, reduce can move all poles.' if self._is_extension else ''
             warn(f'Off the band, the ROM may mislead in a simulation in time: {" and ".join(faults)}.{remedy}')

@@ -7,7 +7,7 @@ import scipy.linalg as spla
 import scipy.sparse as sps
 from pymor.models.examples import penzl_example
 from pymor.models.iosys import LTIModel
-from structures import free_beam, structured_case, unequal_chain, unstable_heat
+from structures import free_beam, lag_cascade, structured_case, unequal_chain, unstable_heat
 from support import chain_model, heat_rod, random_model
 
 from pymor_flcure import FLBTReductor, FLCUREReductor, FLWarning, fl_h2_error
@@ -47,6 +47,13 @@ def test_the_guard_follows_a_double_integrator():
     assert oracle.relative_error(DOUBLE_INTEGRATOR, rom, (0.1, 100)) <= 1e-8
 
 
+def test_a_ghost_that_cannot_be_avoided_is_reported():
+    fom, band = lag_cascade(np.ones(30)), (0, 0.17)
+    with pytest.warns(FLWarning, match='decays at less than half'):
+        rom = FLCUREReductor(fom, band).reduce(rtol=1e-4)
+    assert oracle.relative_error(fom, rom, band) <= 1e-4
+
+
 def test_a_sine_that_starts_suddenly():
     fom, times = unequal_chain(20, 5), np.linspace(0, 300, 30001)
     rom = FLCUREReductor(fom, (0, 10)).reduce(rtol=1e-3)
@@ -58,6 +65,7 @@ def test_a_sine_that_starts_suddenly():
 
 @pytest.mark.parametrize('version', 'VW')
 @pytest.mark.parametrize('band', [(0, 3), (4, 9), (1, np.inf)])
+@pytest.mark.filterwarnings('ignore:Off the band.*Unlike extend')
 def test_static_gain(band, version, path):
     fom = random_model(D=band[1] < np.inf)
     reductor = FLCUREReductor(fom, band, version=version, match_dc=True)

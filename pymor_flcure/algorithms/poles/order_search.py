@@ -15,6 +15,7 @@ from pymor_flcure.algorithms.poles.starts import BalancedStarts, static_shifts
 from pymor_flcure.algorithms.sampling.sampled import SampledModel
 from pymor_flcure.algorithms.sampling.shifts import Shift
 from pymor_flcure.algorithms.surrogate.envelope import Envelope
+from pymor_flcure.band import Band
 from pymor_flcure.diagnostics import progress
 
 # Baselines to try. With the growing stride, so many cover more than a hundred states.
@@ -25,6 +26,10 @@ _AS_GOOD = 1.5
 
 # States that the guard may cost. The tolerance comes first, so beyond that the guard is given up.
 _PRICE_OF_THE_GUARD = 12
+
+# Where that fails, poles are taken from a band that starts at 0 and ends this much higher.
+_WIDENINGS = (3, 30)
+_ORDERS_A_STRIDE = 12
 
 # Refinement lowers a baseline's error by about this factor.
 _EXPECTED_GAIN = 2
@@ -44,7 +49,7 @@ class OrderSearch:
 
     def __init__(self, sampled: SampledModel, budget: Budget, envelope: Envelope | None = None,
                  objective: MeanError | None = None) -> None:
-        self._response, self._budget = sampled.response, budget
+        self._sampled, self._response, self._budget = sampled, sampled.response, budget
         self._objective = objective or MeanError(self._response)
         self._starts = BalancedStarts(sampled, self._objective)
         self.guard = Guard(self._response, envelope or Envelope.unlimited(), not self._starts.has_algebraic_part)
@@ -57,10 +62,12 @@ class OrderSearch:
 
     def for_error(self, goal: float, max_order: int) -> Candidate:
         """Return the smallest model found that meets the goal, or else the best one."""
-        max_order = min(max_order, self.rank)
+        limit, max_order = max_order, min(max_order, self.rank)
         self._starts.aim_at(goal / (self._objective.error_without_states or 1))
         baseline = self.first_baseline(goal, max_order)
         accepted = baseline if self._accepts(baseline, goal) else self._repaired(baseline, goal, max_order)
+        if accepted is None and baseline.error <= goal and not self.guard.keeps_the_promise(baseline.behaviour):
+            accepted = self._from_wider_bands(baseline.order, goal, limit)
         if accepted is not None:
             return self._walk_down(accepted, goal)
         if baseline.error <= goal:
@@ -139,6 +146,22 @@ class OrderSearch:
                 found = start if self._accepts(start, goal) else None
             if found is not None or (self._budget.is_spent and start.error > goal):
                 return found
+        return None
+
+    def _from_wider_bands(self, least_order: int, goal: float, max_order: int) -> Candidate | None:
+        """Meet the goal and the promise with poles that also suit the frequencies around the band.
+
+        A band that shows little but a delay is fitted best by slow poles, which the full model does not have.
+        """
+        response = self._response
+        for factor in _WIDENINGS:
+            wider = SampledModel.on_band(self._sampled.matrices, Band(0, factor * response.band.hi), response.D)
+            starts = BalancedStarts(wider, MeanError(wider.response))
+            starts.aim_at(goal / (self._objective.error_without_states or 1))
+            for order in range(least_order, min(max_order, starts.rank) + 1, 1 + least_order // _ORDERS_A_STRIDE):
+                found = self.verify(self.guard.damped(starts.stable_shifts(starts.modes(order))))
+                if found.error <= goal and self.guard.keeps_the_promise(found.behaviour):
+                    return found
         return None
 
     def _walk_down(self, best: Candidate, goal: float) -> Candidate:

@@ -183,7 +183,7 @@ class Automatic(Stepwise):
                              None if bounds is None else LargestExcess(bounds))
         self._guard, goal = search.guard, 1. if bounds else error
         while search.rank:
-            found = self._shifts(search, searched, goal, int(min(self.aim.order, search.rank)))
+            found = self._shifts(search, searched, goal, int(min(self.aim.order, searched.order + search.rank)))
             found = [Shift(sigma, inputs @ b) for sigma, b in found] + known
             self._planned_order = min(self._state.order + total_order(found), self.aim.order)
             yield by_gain(response, self._state.cascade, found)
@@ -216,6 +216,7 @@ class Irka(Automatic):
         return Budget(0)
 
     def _shifts(self, search: OrderSearch, sampled: SampledModel, error: float, max_order: int) -> list[Shift]:
+        max_order = min(max_order, search.rank)
         first = search.first_baseline(error, max_order).order if error else max_order
         nearby = range(first, max_order, 1 + int(_IRKA_ORDER_STEP * first))[:_IRKA_ORDERS]
         for order in [*nearby, min(max_order, 2 * first)]:

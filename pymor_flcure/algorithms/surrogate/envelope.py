@@ -54,6 +54,7 @@ class Envelope:
 
     def __init__(self, response: BandResponse, earlier: Transfer | None, pencil: Pencil | None) -> None:
         self._pencil, self._D = pencil, response.D
+        self._has_looked = False
         poles = response.poles[(np.abs(response.poles) < _FAR * response.scale) | (response.poles.real < 0)]
         known = poles if pencil is None else _known_poles(response, poles, earlier)
         is_at_zero = np.abs(known) <= SPLIT * response.scale
@@ -81,14 +82,27 @@ class Envelope:
 
     def look_at(self, omega: float) -> None:
         """Ask the full model whether it too is high around this frequency, or at the ends of the axis."""
-        pencil, self._pencil = self._pencil, None  # each question costs factorisations, so there is only one
-        if pencil is None or self.peak == math.inf:
+        pencil = self._pencil
+        if pencil is None or self.peak == math.inf or self._has_looked:
             return
+        self._has_looked = True  # each question costs factorisations, so there is only one
         try:
             for frequency in (0, omega, _FAR * omega):
                 self._reach(solve_directly(pencil, frequency).H)
         except ShiftIsAPole:
             self.is_marginal, self.slowest_decay, self.peak = True, 0., math.inf
+
+    def is_surely_below(self, gain: float, omega: float) -> bool:
+        """Whether a ROM that leaves the envelope, with this gain at this frequency, differs from the full model there.
+
+        A large model's envelope is too strict wherever the surrogate has missed something, so a direct solve decides.
+        """
+        if self._pencil is None:
+            return True
+        try:
+            return bool(np.linalg.norm(solve_directly(self._pencil, omega).H + self._D, 2) < gain)
+        except ShiftIsAPole:
+            return False
 
     def _known_peak(self, response: BandResponse, poles: np.ndarray, earlier: Transfer | None) -> float:
         rule = response.unweighted.rule()
