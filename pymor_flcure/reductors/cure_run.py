@@ -22,6 +22,9 @@ from pymor_flcure.reductors.tolerance import Tolerance
 # A run with a user's functions cannot be repeated on a finer surrogate, so it gets one that resolves any error.
 _ONCE_FOR_ALL_RTOL = 1e-12
 
+# New poles that are tame alone can tower together with earlier ones. Plans for these shares of the goal have others.
+_OTHER_PLANS = (0.1, 0.01)
+
 
 def run_on_a_fine_enough_surrogate(start: CascadeState, request: CureRequest, kept: KeptPart) -> CureRun:
     """Refine the surrogate for the request, and carry that out."""
@@ -63,7 +66,7 @@ class CureRun:
         if self._envelope is not None:  # the poles of an earlier run stay, and were judged then
             self._envelope.slowest_decay = min(self._envelope.slowest_decay, least_implied_decay(start.sigma))
         self._latest_fit: tuple[CascadeState, UniformFit] | None = None
-        self.state, self.ending = self._grow(start)
+        self.state, self.ending = self._grow_tamely(start)
         if self._bounds is not None and self.state.order:
             fit = self._uniform_fit(self.state)
             self.state = self.state.with_output_matrix(fit.C)
@@ -96,9 +99,14 @@ class CureRun:
 
     def warn_of_ghosts(self) -> None:
         """Warn if the result is far higher than the full model, or rings far longer."""
-        envelope, rom = self._envelope, self._behaviour(self.state)
-        if envelope is None or envelope.peak == np.inf or not self.state.order:
-            return
+        if faults := self._ghosts(self.state):
+            remedy = ' Unlike extend, reduce can move all poles.' if self._is_extension else ''
+            warn(f'Off the band, the ROM may mislead in a simulation in time: {" and ".join(faults)}.{remedy}')
+
+    def _ghosts(self, state: CascadeState) -> list[str]:
+        envelope, rom = self._envelope, self._behaviour(state)
+        if envelope is None or envelope.peak == np.inf or not state.order:
+            return []
         faults, sigma = [], rom.cascade.sigma
         slow = sigma[(sigma.imag > 0) & (sigma.real < DECAY_FACTOR * envelope.slowest_decay)]
         for shift in slow[np.argsort(slow.real)][:1]:
@@ -108,9 +116,7 @@ class CureRun:
         gain, omega = rom.peak
         if gain > PEAK_FACTOR * envelope.peak and envelope.is_surely_below(gain / PEAK_FACTOR, omega):
             faults.append(f'its gain at {omega:.4g} rad/s is {gain / envelope.peak:.3g} times the highest known of fom')
-        if faults:
-            remedy = ' Unlike extend, reduce can move all poles.' if self._is_extension else ''
-            warn(f'Off the band, the ROM may mislead in a simulation in time: {" and ".join(faults)}.{remedy}')
+        return faults
 
     def _check_the_split(self) -> bool:
         """Say whether the kept part and the rest add up to the full model, as far as the tolerances can tell."""
@@ -129,7 +135,16 @@ class CureRun:
              f'{self._kept.mismatch / gain:.0e} of its gain at {kept.scale:.4g} rad/s.')
         return False
 
-    def _grow(self, start: CascadeState) -> tuple[CascadeState, Ending]:
+    def _grow_tamely(self, start: CascadeState) -> tuple[CascadeState, Ending]:
+        first, ending = self._grow(start, self._goal)
+        if self._is_extension and self._goal and self._request.is_repeatable and self._ghosts(first):
+            for share in _OTHER_PLANS:
+                other, other_ending = self._grow(start, share * self._goal)
+                if other_ending is Ending.FINISHED and not self._ghosts(other):
+                    return other, other_ending
+        return first, ending
+
+    def _grow(self, start: CascadeState, planned_error: float) -> tuple[CascadeState, Ending]:
         request, max_order = self._request, self._request.max_order - self._kept.order
         named = [] if request.poles is None else named_shifts(start.target.matrices, request.poles)
         least_order = start.order + total_order(named)
@@ -138,7 +153,7 @@ class CureRun:
                              'Raise r or max_steps.')
         if self._kept.order and start.target.response.vanishes and not named:  # the kept part is all there is
             return start, Ending.FINISHED
-        aim = request.aim(start, self._goal or (self._bounds.equivalent_error() if self._bounds else 0.), max_order)
+        aim = request.aim(start, planned_error or (self._bounds.equivalent_error() if self._bounds else 0.), max_order)
         strategy, rule = request.strategy(replace(aim, bounds=self._bounds, envelope=self._envelope)), request.rule()
 
         def finished(state: CascadeState) -> bool:
