@@ -3,6 +3,7 @@
 The algorithms follow U. Zulfiqar, V. Sreeram and X. Du, "Adaptive Frequency-limited H2-Model Order Reduction".
 """
 
+from pymor_flcure.algorithms.error_bound import fl_h2_error_bound
 from pymor_flcure.algorithms.gramians import fl_gramian
 from pymor_flcure.algorithms.norms import fl_h2_error, fl_h2_norm
 from pymor_flcure.band import Band
@@ -16,6 +17,7 @@ from pymor_flcure.reductors.cure import FLCUREReductor
 from pymor_flcure.reductors.irka import FLIRKAReductor
 from pymor_flcure.reductors.parametric import FLParametricReductor
 from pymor_flcure.reductors.pork import FLPORKReductor
+from pymor_flcure.reductors.structured import FLStructuredReductor
 
 __version__ = '0.1.0'
 
@@ -27,10 +29,12 @@ __all__ = [
     'FLLTIModel',
     'FLPORKReductor',
     'FLParametricReductor',
+    'FLStructuredReductor',
     'FLWarning',
     'fl_gramian',
     'fl_h2_custom_error',
     'fl_h2_error',
+    'fl_h2_error_bound',
     'fl_h2_norm',
     'load_model',
     'plot_error_decay',

@@ -71,6 +71,13 @@ def as_lti(model: ModelLike, name: str = 'model') -> LTIModel:
     return model
 
 
+def check_same_ports(fom: ModelLike, rom: ModelLike) -> None:
+    """Accept two models that can be compared."""
+    if (fom.dim_input, fom.dim_output) != (rom.dim_input, rom.dim_output):
+        raise ValueError(f'rom has {rom.dim_input} inputs and {rom.dim_output} outputs, but fom has '
+                         f'{fom.dim_input} and {fom.dim_output}. They must agree.')
+
+
 def check_same_band(band: object, *operands: object) -> None:
     """Accept operands that are limited to this band, or to none."""
     for other in (getattr(operand, 'band', band) for operand in operands):

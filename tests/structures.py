@@ -8,6 +8,9 @@ import scipy.linalg as spla
 import scipy.sparse as sps
 from generated import random_case
 from pymor.models.iosys import LTIModel, SecondOrderModel
+from pymor.operators.constructions import LincombOperator
+from pymor.operators.numpy import NumpyMatrixOperator
+from pymor.parameters.functionals import ProjectionParameterFunctional
 
 
 class Case(NamedTuple):
@@ -222,3 +225,45 @@ def unstable_heat(n=101, growth=50.):
     diagonal = growth * mass - np.array([1 + h, *np.full(n - 2, 2), 1 + h]) / h**2
     A = sps.diags([np.full(n - 1, 1 / h**2), diagonal, np.full(n - 1, 1 / h**2)], [-1, 0, 1], format='csc')
     return LTIModel.from_matrices(A, np.eye(n)[:, [0]] / h, np.eye(n)[[-1]], E=sps.diags(mass, format='csc'))
+
+
+def ladder(sections):
+    """Return a lossy line in nodal form, driven by currents at both ends. Every third node has no capacitor."""
+    incidence = sps.diags([1., -1.], [0, -1], (sections + 1, sections))
+    A = sps.bmat([[-0.02 * sps.identity(sections + 1), -incidence], [incidence.T, -0.05 * sps.identity(sections)]])
+    E = sps.diags(np.append(np.arange(sections + 1) % 3 != 1, np.ones(sections)) * 10. / sections)
+    B = np.eye(2 * sections + 1)[:, [0, sections]]
+    return LTIModel.from_matrices(A.tocsc(), B, B.T, E=E.tocsc())
+
+
+def rotor(masses):
+    """Return a chain of discs that whirl in two planes, with gyroscopic coupling and one damper."""
+    K = sps.kron(sps.diags([-1., 2., -1.], [-1, 0, 1], (masses, masses)) * masses**2, np.diag([1, 1.3]))
+    damper = sps.diags(0.01 + 3 * (np.arange(2 * masses) == 5))
+    damping = damper + sps.kron(sps.identity(masses), [[0, 0.8], [-0.8, 0]])
+    ports = np.eye(2 * masses)[:, [2, masses + 1]]
+    return SecondOrderModel.from_matrices(sps.identity(2 * masses, format='csc'), damping.tocsc(), K.tocsc(),
+                                          ports[:, :1], ports.T, 0.1 * ports.T[::-1])
+
+
+def parametric_string(n=101):
+    """Return the string of pyMOR's demo of that name, whose damping is the parameter."""
+    eye, force = NumpyMatrixOperator(sps.identity(n, format='csc')), np.eye(n)[:, [n // 2]]
+    K = 0.01 * n**2 * sps.diags([-1., 2., -1.], [-1, 0, 1], (n, n), format='csc')
+    return SecondOrderModel(eye, eye * ProjectionParameterFunctional('damping'),
+                            *map(NumpyMatrixOperator, (K, n * force, force.T)))
+
+
+def striped_model(grid, stripes, vibrates):
+    """Return a square whose stripes have the parameters `k` as their conductivities, or as their tensions."""
+    difference, eye = sps.diags([1., -1.], [0, -1], (grid + 1, grid)) * (grid + 1), sps.identity(grid)
+    gradient = sps.vstack([sps.kron(difference, eye), sps.kron(eye, difference)])
+    x = np.append(np.repeat(np.linspace(0, 1, grid + 1), grid), np.repeat(np.linspace(0, 1, grid), grid + 1))
+    stripe = np.minimum((x * stripes).astype(int), stripes - 1)
+    K = LincombOperator([NumpyMatrixOperator((gradient.T @ sps.diags(1. * (stripe == i)) @ gradient).tocsc())
+                         for i in range(stripes)],
+                        [ProjectionParameterFunctional('k', stripes, i) for i in range(stripes)])
+    t = np.arange(1, grid + 1) / (grid + 1)
+    B, C = (np.kron(np.exp(-100 * (t - a)**2), np.exp(-100 * (t - b)**2))[:, None] for a, b in ((0.3, 0.2), (0.7, 0.6)))
+    M, B, C = map(NumpyMatrixOperator, (sps.identity(grid**2, format='csc'), B, C.T))
+    return SecondOrderModel(M, 0.2 * M + 1e-3 * K, K, B, C) if vibrates else LTIModel(-K, B, C)

@@ -21,6 +21,7 @@ LAYERS = [
     ['algorithms.cascade'],
     ['algorithms.poles'],
     ['algorithms.norms', 'algorithms.gramians'],
+    ['algorithms.error_bound'],
     ['models'],
     ['reductors'],
     ['files', 'plotting'],

@@ -9,7 +9,7 @@ from pymor_flcure.algorithms.surrogate.sharing import Terms, finest_surrogate, s
 from pymor_flcure.algorithms.surrogate.surrogate import FIRST_RTOL, MARGIN, Surrogate
 from pymor_flcure.aliases import ModelLike, MuLike
 from pymor_flcure.band import Band, BandLike
-from pymor_flcure.checks import as_lti, parse_mu
+from pymor_flcure.checks import as_lti, check_same_ports, parse_mu
 from pymor_flcure.diagnostics import warn
 from pymor_flcure.solvers.shifted import PoleOnTheBand
 
@@ -73,9 +73,7 @@ def fl_h2_error(fom: ModelLike, rom: ModelLike, band: BandLike, mu: MuLike | Non
     True
     """
     fom, rom = as_lti(fom, 'fom'), as_lti(rom, 'rom')
-    if (fom.dim_input, fom.dim_output) != (rom.dim_input, rom.dim_output):
-        raise ValueError(f'rom has {rom.dim_input} inputs and {rom.dim_output} outputs, but fom has '
-                         f'{fom.dim_input} and {fom.dim_output}. They must agree.')
+    check_same_ports(fom, rom)
     negated = tuple((-sign, term) for sign, term in terms_of(rom))
     return h2_norm(terms_of(fom) + negated, Band(band), mu)
 

@@ -8,6 +8,7 @@ from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.parameters.functionals import ProjectionParameterFunctional
 
 from pymor_flcure.checks import check_count
+from pymor_flcure.models.elasticity import elastic_block
 from pymor_flcure.solvers.matrices import Matrix
 
 
@@ -95,6 +96,41 @@ def cantilever_example(elements: int = 50, damping: float = 0.01) -> SecondOrder
     B = np.zeros((2 * elements, 1))
     B[-2] = 1
     return SecondOrderModel.from_matrices(M, damping * (1000 * M + K / 1000), K, B, B.T, name='cantilever')
+
+
+def plate_example(elements: int = 80, dashpots: bool = False) -> SecondOrderModel:
+    """Return a steel plate of 800 x 240 x 30 mm, clamped at one end, in trilinear elements with Rayleigh damping.
+
+    The input is a force across the plate at one free corner, and the output is the deflection of the other.
+
+    Parameters
+    ----------
+    elements
+        The number of elements along the plate. The default gives 80 x 24 x 6 of them, and 42,000 degrees of freedom.
+    dashpots
+        Whether three dampers tie the plate to the ground, which makes the damping non-proportional.
+
+    Examples
+    --------
+    >>> plate_example(elements=20).order
+    1260
+    """
+    check_count('elements', elements, 2)
+    counts = (elements, max(round(0.3 * elements), 1), max(round(0.075 * elements), 1))
+    clamped = 3 * (counts[1] + 1) * (counts[2] + 1)
+    K, M = (matrix[clamped:, clamped:] for matrix in elastic_block(counts, (0.8, 0.24, 0.03), 210e9, 0.3, 7850.))
+
+    def across_at(x: float, y: float) -> np.ndarray:
+        on_top = (round(x * counts[0]), round(y * counts[1]), counts[2])
+        vector = np.zeros(K.shape[0])
+        vector[3 * np.ravel_multi_index(on_top, np.add(counts, 1)) + 2 - clamped] = 1
+        return vector
+
+    damping = 20 * M + 1.5e-6 * K
+    if dashpots:
+        damping += sps.diags(2000 * (across_at(0.45, 0) + across_at(0.7, 1) + across_at(0.9, 0.3)))
+    return SecondOrderModel.from_matrices(M, damping.tocsc(), K, across_at(1, 0)[:, None], across_at(1, 1)[None],
+                                          name='plate')
 
 
 def heat_cube_example(grid: int = 20) -> LTIModel:

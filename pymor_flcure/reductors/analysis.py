@@ -1,9 +1,12 @@
 """The hook into pyMOR's error analysis."""
 
+import math
+
 from pymor_flcure.algorithms.norms import fl_h2_error, fl_h2_norm
 from pymor_flcure.aliases import ModelLike, MuLike
 from pymor_flcure.reductors.base import BandReductor
 from pymor_flcure.reductors.parametric import FLParametricReductor
+from pymor_flcure.solvers.shifted import PoleOnTheBand
 
 
 def fl_h2_custom_error(rom: ModelLike, fom: ModelLike, reductor: BandReductor | FLParametricReductor,
@@ -33,4 +36,8 @@ def fl_h2_custom_error(rom: ModelLike, fom: ModelLike, reductor: BandReductor | 
     True
     """
     mu = getattr(reductor, 'mu', mu)
-    return fl_h2_error(fom, rom, reductor.band, mu) / (fl_h2_norm(fom, reductor.band, mu) or 1)
+    norm = fl_h2_norm(fom, reductor.band, mu)
+    try:
+        return fl_h2_error(fom, rom, reductor.band, mu) / (norm or 1)
+    except PoleOnTheBand:  # a projection on very few vectors can be lossless
+        return math.inf

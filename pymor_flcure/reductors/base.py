@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, NoReturn
 import numpy as np
 from pymor.models.iosys import LTIModel
 from pymor.operators.constructions import ZeroOperator
-from pymor.operators.interface import Operator
 from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
@@ -23,19 +22,19 @@ from pymor_flcure.diagnostics import warn
 from pymor_flcure.reductors.hints import MISSING_ERROR_BOUNDS
 
 
-def make_rom(fom: LTIModel, operators: Mapping[str, Operator | None]) -> LTIModel:
-    """Return the reduced model, with the time settings of the full one."""
-    stepper = fom.time_stepper
-    if getattr(stepper, 'solver', None):
-        stepper = stepper.with_(solver=None)  # that solver is for the large matrices
-    rom = LTIModel(**operators, T=fom.T, time_stepper=stepper, num_values=fom.num_values, name=f'{fom.name}_reduced')
+def like_the_full_model(rom: ModelLike, fom: ModelLike) -> ModelLike:
+    """Return the ROM with the name and the time settings of the full model."""
+    settings = {name: getattr(fom, name) for name in ('T', 'time_stepper', 'num_values') if hasattr(fom, name)}
+    if getattr(settings.get('time_stepper'), 'solver', None):  # that solver is for the large matrices
+        settings['time_stepper'] = fom.time_stepper.with_(solver=None)
+    rom = rom.with_(**settings, name=f'{fom.name}_reduced')
     rom.disable_logging()
     return rom
 
 
-def warn_of_initial_data(fom: LTIModel) -> None:
+def warn_of_initial_data(fom: ModelLike) -> None:
     """Warn if the full model does not start at rest."""
-    data = fom.initial_data
+    data = getattr(fom, 'initial_data', None)
     if data is not None and (data.parametric or data.as_range_array().norm().any()):
         warn('The initial data of fom is not carried over: the ROM starts at rest and matches only the response to '
              'inputs. To reduce the free response too, add E times the initial state as a further column of B.')
@@ -104,8 +103,8 @@ class BandReductor:
     def _rom(self, model: DenseModel, D: np.ndarray) -> LTIModel:
         matrices = {'A': model.A, 'B': model.B, 'C': model.C, 'D': None if isinstance(self.fom.D, ZeroOperator) else D,
                     'E': None if np.array_equal(model.E, np.eye(model.order)) else model.E}
-        return make_rom(self.fom, {name: None if M is None else NumpyMatrixOperator(np.array(M, order='C'))
-                                   for name, M in matrices.items()})
+        operators = {name: NumpyMatrixOperator(np.array(M, order='C')) for name, M in matrices.items() if M is not None}
+        return like_the_full_model(LTIModel(**operators), self.fom)
 
     def _cached_basis(self, name: str, order: int | None) -> VectorArray | None:
         if order is None:

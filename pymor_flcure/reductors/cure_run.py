@@ -114,6 +114,8 @@ class CureRun:
                 faults.append(f'its pole {-shift.conjugate():.4g} decays at less than half the slowest rate known of '
                               f'fom, {envelope.slowest_decay:.3g}')
         gain, omega = rom.peak
+        if gain > PEAK_FACTOR * envelope.peak:
+            envelope.rises_on_a_look_at(omega)
         if gain > PEAK_FACTOR * envelope.peak and envelope.is_surely_below(gain / PEAK_FACTOR, omega):
             faults.append(f'its gain at {omega:.4g} rad/s is {gain / envelope.peak:.3g} times the highest known of fom')
         return faults

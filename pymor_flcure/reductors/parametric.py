@@ -3,30 +3,34 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Literal
 
 import numpy as np
 from pymor.core.base import BasicObject
-from pymor.models.iosys import LTIModel
-from pymor.operators.constructions import ConcatenationOperator, LincombOperator, ProjectedOperator
+from pymor.models.iosys import LTIModel, PHLTIModel, SecondOrderModel
+from pymor.operators.constructions import AdjointOperator, ConcatenationOperator, LincombOperator, ProjectedOperator
 from pymor.operators.interface import Operator
 from pymor.parallel.dummy import dummy_pool
 from pymor.parallel.interface import WorkerPool
-from pymor.parameters.base import Mu
+from pymor.parameters.base import Mu, ParameterSpace
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_flcure.algorithms.realization.parametric import (
-    GreedyTraining,
-    SecondOrderTraining,
-    is_second_order,
-    project_operators,
-)
+from pymor_flcure.algorithms.realization.parameter_space import ParameterValues, Validated, train_on_a_space
+from pymor_flcure.algorithms.realization.parametric import GreedyTraining, TwoSidedTraining
 from pymor_flcure.algorithms.realization.training import TrainingRecord, training_points
+from pymor_flcure.algorithms.surrogate.structures import Structure, project_again, structure_of
+from pymor_flcure.algorithms.surrogate.surrogate import QUADRATURE_SAFETY
 from pymor_flcure.aliases import Dims, ModelLike, MuLike
 from pymor_flcure.band import Band, BandLike
 from pymor_flcure.checks import as_lti, check_choice, check_count, check_tolerance, parse_mu
 from pymor_flcure.diagnostics import warn
-from pymor_flcure.reductors.base import make_rom, parse_dims, warn_of_initial_data
+from pymor_flcure.reductors.base import like_the_full_model, parse_dims, warn_of_initial_data
+from pymor_flcure.threads import serial_blas
+
+Projection = Literal['galerkin', 'petrov-galerkin', 'structured']
+
+_OPERATORS = ('A', 'B', 'C', 'E', 'M', 'K', 'Cp', 'Cv')
 
 
 class FLParametricReductor(BasicObject):
@@ -37,25 +41,26 @@ class FLParametricReductor(BasicObject):
     Parameters
     ----------
     fom
-        The parametric |LTIModel| or |SecondOrderModel|.
+        The parametric |LTIModel|, |PHLTIModel| or |SecondOrderModel|.
     band
         The :class:`~pymor_flcure.Band`.
 
     Attributes
     ----------
     report
-        A record a training parameter, with `mu`, `error`, `relative_error` and `stable`.
+        A record for each value that was measured, with `mu`, `error`, `relative_error` and `stable`. Its `fresh` says
+        whether the value had no part in building the ROM.
     converged
-        Whether the latest run met `rtol` at all training parameters.
+        Whether the latest run met `rtol` at all of them.
     bases
-        The projection bases, under `'V'` and `'W'`.
+        The projection bases, under `'V'` and, if there is a test basis, `'W'`.
 
     Examples
     --------
     >>> from pymor_flcure.models.examples import parametric_convection_diffusion_example
     >>> fom = parametric_convection_diffusion_example(10)
     >>> reductor = FLParametricReductor(fom, band=(10, 100))
-    >>> rom = reductor.reduce(fom.parameters.space(1, 2).sample_uniformly(3), rtol=1e-3)
+    >>> rom = reductor.reduce(fom.parameters.space(1, 2), rtol=1e-3)
     >>> rom.parameters == fom.parameters, reductor.converged
     (True, True)
     """
@@ -65,17 +70,19 @@ class FLParametricReductor(BasicObject):
         self.report: list[TrainingRecord] = []
         self.converged = False
         self.bases: dict[str, VectorArray] = {}
-        self._states_a_vector = 1
+        self._as_given = fom
+        self._latest: tuple[Structure, ModelLike] | None = None
 
-    def reduce(self, training_parameters: Iterable[MuLike] | None = None, *, rtol: float | None = None,
-               pool: WorkerPool | None = None, r: int | None = None,
-               projection: Literal['galerkin', 'petrov-galerkin'] = 'galerkin', dims: Dims | None = None) -> LTIModel:
+    def reduce(self, training_parameters: Iterable[MuLike] | ParameterSpace | None = None, *, rtol: float | None = None,
+               pool: WorkerPool | None = None, r: int | None = None, projection: Projection = 'galerkin',
+               dims: Dims | None = None) -> LTIModel | SecondOrderModel:
         """Grow one basis until the relative H2,Ω error is within `rtol` at all training parameters.
 
         Parameters
         ----------
         training_parameters
-            A list of |parameter values|.
+            A list of |parameter values|, or a |ParameterSpace|. From a space the reductor picks its own values, and
+            goes on until fresh ones meet `rtol`.
         rtol
             The bound on the relative H2,Ω error.
         pool
@@ -85,8 +92,9 @@ class FLParametricReductor(BasicObject):
         projection
             `'galerkin'` uses one basis for both sides, which keeps a dissipative model (`E` symmetric positive
             definite, `A + A^T` negative definite) stable at every parameter, and likewise a |SecondOrderModel| with
-            symmetric positive definite matrices. `'petrov-galerkin'` uses two, which is often smaller but guarantees
-            nothing.
+            symmetric positive definite matrices. `'structured'` does so too, and returns the class of `fom`, as
+            :class:`FLStructuredReductor` does. `'petrov-galerkin'` uses two bases, which is often smaller but
+            guarantees nothing.
         dims
             Instead of a new run, return the model on this many leading vectors of the latest one. Positions and
             velocities of a |SecondOrderModel| stay in pairs.
@@ -94,35 +102,34 @@ class FLParametricReductor(BasicObject):
         Returns
         -------
         rom
-            The reduced |LTIModel|, with the parameters of `fom`.
+            The reduced model, with the parameters of `fom`. It is an |LTIModel| unless `projection` is `'structured'`.
         """
         if dims is not None:
-            order = parse_dims(dims, len(self.bases['V']) if self.bases else None)
-            order -= order % self._states_a_vector
-            W, V = self.bases['W'][:order], self.bases['V'][:order]
-            return make_rom(self.fom, project_operators(self.fom, W, V))
+            return self._rom_of_order(parse_dims(dims, len(self.bases['V']) if self.bases else None))
         if rtol is None:
             raise TypeError('rtol is missing: give a bound on the relative error, as in rtol=1e-4.')
         check_tolerance('rtol', rtol)
         check_count('r', r)
-        check_choice('projection', projection, ('galerkin', 'petrov-galerkin'))
+        check_choice('projection', projection, ('galerkin', 'petrov-galerkin', 'structured'))
         if pool is not None and not isinstance(pool, WorkerPool):
             raise TypeError(f'pool must be a pyMOR WorkerPool, got {type(pool).__name__}.')
-        parameters = self._parse(training_parameters)
+        values = self._parse(training_parameters)
+        training = (TwoSidedTraining if projection == 'petrov-galerkin' else GreedyTraining)(
+            self._structure(projection, r), rtol)
+        pool = dummy_pool if pool is None else pool
+        max_size = r // training.structure.states_a_vector if r else np.inf
+        build = partial(training_points, self.fom, self.band, rtol, pool)
 
-        with self.logger.block(f'Building the surrogates of {len(parameters)} parameters on {self.band} ...'):
-            points = training_points(self.fom, self.band, parameters, rtol, dummy_pool if pool is None else pool)
-        with self.logger.block('Growing the basis ...'):
-            galerkin = projection == 'galerkin'
-            in_pairs = galerkin and is_second_order(self.fom) and r != 1
-            training = SecondOrderTraining if in_pairs else GreedyTraining
-            trained = training(self.fom, self.band, points, rtol, galerkin).train(r or np.inf)
-        self._states_a_vector = 2 if in_pairs else 1
-        operators = project_operators(self.fom, trained.W, trained.V)
-        self.bases, self.report = {'V': trained.V, 'W': trained.W}, trained.records
-        self.converged = bool(trained.errors.max() <= rtol)
-        self._warn(rtol, operators)
-        return make_rom(self.fom, operators)
+        with self.logger.block(f'Reducing on {self.band} ...'), serial_blas():
+            if isinstance(values, ParameterValues):
+                result = train_on_a_space(training, values, build, max_size, len(pool))
+            else:
+                trained = training.train(build(values), QUADRATURE_SAFETY * rtol, max_size)
+                result = Validated(trained, [], bool(trained.errors.max() <= rtol))
+        self.bases, self._latest = training.bases(result.trained.size), (training.structure, result.trained.model)
+        self.report, self.converged = [*result.trained.records, *result.fresh], result.converged
+        self._warn(rtol, result.trained.model)
+        return self._rom_of_order(len(self.bases['V']))
 
     def reconstruct(self, u: VectorArray) -> VectorArray:
         """Map reduced states to those of the full model."""
@@ -130,30 +137,54 @@ class FLParametricReductor(BasicObject):
             raise ValueError(f'u has dimension {u.dim}, which fits no model of the latest run. Call reduce first.')
         return self.bases['V'][:u.dim].lincomb(u.to_numpy())
 
-    def _parse(self, values: Iterable[MuLike] | None) -> list[Mu]:
+    def _structure(self, projection: Projection, r: int | None) -> Structure:
+        if projection == 'structured':
+            structure = structure_of(self._as_given)
+            if r is not None and r < structure.states_a_vector:
+                raise ValueError('fom has positions and velocities, which stay in pairs, so r must be at least 2.')
+            return structure
+        may_pair = projection == 'galerkin' and r != 1 and not isinstance(self.fom, PHLTIModel)
+        return structure_of(self.fom) if may_pair else Structure(self.fom, None)
+
+    def _rom_of_order(self, order: int) -> LTIModel | SecondOrderModel:
+        assert self._latest is not None
+        structure, projected = self._latest
+        leading = np.eye(projected.order)[:, :order // structure.states_a_vector]
+        rom = structure.rom(project_again(projected, leading))
+        return like_the_full_model(rom, self._as_given if isinstance(rom, SecondOrderModel) else self.fom)
+
+    def _parse(self, values: Iterable[MuLike] | ParameterSpace | None) -> list[Mu] | ParameterValues:
+        if isinstance(values, ParameterSpace):
+            if values.parameters != self.fom.parameters:
+                raise ValueError(f'training_parameters is a space of the parameters {values.parameters}, but fom has '
+                                 f'{self.fom.parameters}. Make it with fom.parameters.space.')
+            return ParameterValues(values)
         if values is None or not np.iterable(values) or hasattr(values, 'keys'):
-            raise TypeError(f'training_parameters must be a list of parameter values, got {values!r}.')
+            raise TypeError('training_parameters must be a list of parameter values or a ParameterSpace, got '
+                            f'{values!r}.')
         parameters = [parse_mu(self.fom, mu, 'Each of training_parameters') for mu in values]
         if not parameters:
             raise ValueError('training_parameters is empty: give at least one parameter value.')
         return parameters
 
-    def _warn(self, rtol: float, operators: dict[str, Operator]) -> None:
+    def _warn(self, rtol: float, projected: ModelLike) -> None:
         if not self.converged:
             worst = max(self.report, key=lambda record: record.relative_error)
             warn(f'The tolerance was not reached: the relative H2,Ω error at {worst.mu} is {worst.relative_error:.3e}, '
                  f'where {rtol:.3e} is allowed. Raise r or rtol.')
         if unstable := [record.mu for record in self.report if not record.stable]:
             warn(f'The ROM is unstable at {len(unstable)} of {len(self.report)} training parameters, such as '
-                 f"{unstable[0]}. Only projection='galerkin' on a dissipative model or a damped structure rules "
-                 "that out.")
-        if large := [name for name, op in operators.items() if _is_large(op)]:
+                 f"{unstable[0]}. Only projection='structured' or 'galerkin' on a dissipative model or a damped "
+                 'structure rules that out.')
+        if large := [name for name in _OPERATORS if _is_large(getattr(projected, name, None))]:
             warn(f"The model's {', '.join(large)} is not affine in the parameters, so evaluating the ROM still costs "
                  'as much as assembling the full model. Write it as a LincombOperator.')
         warn_of_initial_data(self.fom)
 
 
-def _is_large(op: Operator) -> bool:
+def _is_large(op: Operator | None) -> bool:
+    if isinstance(op, AdjointOperator):
+        return _is_large(op.operator)
     if isinstance(op, LincombOperator | ConcatenationOperator):
         return any(map(_is_large, op.operators))
     return isinstance(op, ProjectedOperator)

@@ -16,6 +16,7 @@ from pymor_flcure.linalg import TINY
 from pymor_flcure.solvers import pardiso
 from pymor_flcure.solvers.matrices import Matrix, times
 from pymor_flcure.solvers.owner import ThreadOwned
+from pymor_flcure.solvers.second_order import starts_with_velocities
 
 Solve = Callable[[np.ndarray, bool], np.ndarray]
 
@@ -204,7 +205,7 @@ class MatrixFactorization:
     def __init__(self, A: Matrix, E: Matrix, s: complex, count: Callable[[], None]) -> None:
         self._s = s = s if s.imag else s.real
         self._coupling = None
-        if _is_second_order(A, E):
+        if sps.issparse(A) and sps.issparse(E) and starts_with_velocities(A, E):
             n = A.shape[0] // 2
             self._coupling = s * E[n:, n:] - A[n:, n:]
             self.lu = CheckedLU(s * self._coupling - A[n:, :n], count)
@@ -229,12 +230,3 @@ class MatrixFactorization:
             return np.vstack([self._coupling.T @ z - g, z])
         q = self.lu.solve(g + self._coupling @ f, False)
         return np.vstack([q, self._s * q - f])
-
-
-def _is_second_order(A: Matrix, E: Matrix) -> bool:
-    """Whether the first half of the equations reads q' = v, and q' appears nowhere else."""
-    n, odd = divmod(A.shape[0], 2)
-    if odd or not (sps.issparse(A) and sps.issparse(E)) or not (A.diagonal(n) == 1).all():
-        return False
-    return bool((E.diagonal()[:n] == 1).all()
-                and A[:n].count_nonzero() == E[:n].count_nonzero() == E[:, :n].count_nonzero() == n)

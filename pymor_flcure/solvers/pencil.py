@@ -112,6 +112,12 @@ class Pencil:
         """Map states from the model's coordinates to the working ones."""
         return V if self._matrices is None else self._unscale(NumpyVectorSpace.make_array(V.to_numpy()), 1)
 
+    def load_from_model(self, V: VectorArray) -> VectorArray:
+        """Map right-hand sides from the model's coordinates to the working ones."""
+        if self._matrices is None:
+            return V
+        return NumpyVectorSpace.make_array(V.to_numpy() * (1 if self._scaling is None else self._scaling[0][:, None]))
+
     def dense(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Return `A`, `B`, `C` and `E` of a small model with matrices."""
         assert self._matrices is not None

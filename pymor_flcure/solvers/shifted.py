@@ -12,7 +12,7 @@ from pymor_flcure.diagnostics import progress
 from pymor_flcure.solvers.direct import MatrixFactorization, SingularShift
 from pymor_flcure.solvers.generic import OperatorFactorization
 from pymor_flcure.solvers.matrices import Matrix
-from pymor_flcure.threads import second_thread_allowed
+from pymor_flcure.threads import allowed_threads
 
 # The cost in solves of a factorisation that is not ours, taken to be that of a sparse one of a 2D mesh.
 _UNKNOWN_COST = 40.
@@ -74,6 +74,12 @@ class ShiftedSolver:
         factors = self._held and self._held[1]
         return factors.lu.cost if isinstance(factors, MatrixFactorization) else _UNKNOWN_COST
 
+    @property
+    def latest_shift(self) -> complex | None:
+        """The shift whose factorisation is at hand, if any."""
+        held = self._held
+        return None if held is None else held[0]
+
     def release(self) -> None:
         """Free the factorisation."""
         self._held = None
@@ -95,7 +101,7 @@ class ShiftedSolver:
     def solve_both(self, s: complex, V: VectorArray, W: VectorArray) -> tuple[VectorArray, VectorArray]:
         """Solve for `V`, and transposed for `W`: side by side if that pays and a second thread is allowed."""
         factors = self._factors(complex(s))
-        if isinstance(factors, MatrixFactorization) and factors.lu.concurrent and second_thread_allowed():
+        if isinstance(factors, MatrixFactorization) and factors.lu.concurrent and allowed_threads() > 1:
             with ThreadPoolExecutor(1) as pool:
                 other = pool.submit(self.solve, s, W, True)
                 return self.solve(s, V), other.result()

@@ -135,15 +135,18 @@ class OrderSearch:
         attempts = (self._refinement.attempt(order, start, goal) for order in orders)
         return next((found for found in attempts if found is not None and self._accepts(found, goal)), None)
 
+    def _as_it_is_or_refined(self, start: Candidate, goal: float) -> Candidate | None:
+        return start if self._accepts(start, goal) else self._first_accepted([start.order], start, goal)
+
     def _repaired(self, baseline: Candidate, goal: float, max_order: int) -> Candidate | None:
         """Meet the goal and the guard: at the baseline's order if possible, or else with a few more states."""
         for order in range(baseline.order, min(max_order, baseline.order + _PRICE_OF_THE_GUARD) + 1):
             start = self._baseline(order)
-            found = start if self._accepts(start, goal) else self._first_accepted([order], start, goal)
-            if found is None and start.error <= goal and start.behaviour.peak.gain > self.guard.max_peak:
-                # Before paying states, make sure that a large model is not as high itself.
-                self.guard.envelope.look_at(start.behaviour.peak.omega)
-                found = start if self._accepts(start, goal) else None
+            found = self._as_it_is_or_refined(start, goal)
+            # Before paying states, make sure that a large model is not as high itself.
+            is_too_high = found is None and start.behaviour.peak.gain > self.guard.max_peak
+            if is_too_high and self.guard.envelope.rises_on_a_look_at(start.behaviour.peak.omega):
+                found = self._as_it_is_or_refined(start, goal)
             if found is not None or (self._budget.is_spent and start.error > goal):
                 return found
         return None

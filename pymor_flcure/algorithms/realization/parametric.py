@@ -11,45 +11,40 @@ from dataclasses import dataclass
 import numpy as np
 from pymor.algorithms.projection import project
 from pymor.models.iosys import LTIModel
-from pymor.operators.block import SecondOrderModelOperator
-from pymor.operators.interface import Operator
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_flcure.algorithms.realization.training import TrainingPoint, TrainingRecord
 from pymor_flcure.algorithms.surrogate.basis import Basis, concatenate
-from pymor_flcure.algorithms.surrogate.sharing import new_surrogate
-from pymor_flcure.algorithms.surrogate.surrogate import MARGIN, QUADRATURE_SAFETY, Surrogate
-from pymor_flcure.band import Band
+from pymor_flcure.algorithms.surrogate.snapshots import gramian_factors, normalized
+from pymor_flcure.algorithms.surrogate.structures import InWorkingUnits, Structure, project_again
+from pymor_flcure.algorithms.surrogate.surrogate import MARGIN, Surrogate
+from pymor_flcure.aliases import ModelLike
 from pymor_flcure.diagnostics import progress
 from pymor_flcure.solvers.pencil import Pencil
 
 # A round adds this share of the order, and at least a pair, so that the rounds stay few and the overshoot small.
 _GROWTH = 0.1
 
-# The error of a projection need not fall. The search gives up at twice the order of its best ROM, plus this.
+# The error of a projection need not fall. The search gives up at twice the size of its best basis, plus this.
 _PATIENCE = 40
 
 # Snapshots keep at least this accuracy, since other parameter values need more of them than their own does.
 _SNAPSHOT_RTOL = 1e-4
 
-# Rounding levels of eigenvalues: relative to the largest, and of the Gram matrix of unit-sized snapshots.
+# The rounding level of eigenvalues, relative to the largest.
 _ROUNDING = 1e-12
-_EXHAUSTED = 1e-26
 
-
-def project_operators(fom: LTIModel, W: VectorArray, V: VectorArray) -> dict[str, Operator]:
-    """Return the projected operators, which stay parametric."""
-    return {'A': project(fom.A, W, V), 'B': project(fom.B, W, None), 'C': project(fom.C, None, V), 'D': fom.D,
-            'E': project(fom.E, W, V)}
+# A richer basis, to compare with, has this share more vectors and at least so many more.
+_RICHER = (0.5, 8)
 
 
 @dataclass(frozen=True)
-class TrainedBases:
-    """Bases with their record, and their relative error at worst, for each training parameter."""
+class Trained:
+    """A projection on `size` vectors, with its record and its relative error at worst for each training point."""
 
-    W: VectorArray
-    V: VectorArray
+    model: ModelLike
+    size: int
     records: list[TrainingRecord]
     errors: np.ndarray
 
@@ -57,119 +52,119 @@ class TrainedBases:
 class GreedyTraining:
     """Adds the leading new directions of the Gramian factors at the worst parameter, a few at a time.
 
-    With `galerkin`, states and adjoint states share one basis. Otherwise each has its own, of the same size.
+    States and adjoint states share one basis, and the projection keeps the structure.
     """
 
-    def __init__(self, fom: LTIModel, band: Band, points: list[TrainingPoint], rtol: float, galerkin: bool) -> None:
-        self.fom, self.band, self.points, self.rtol, self.galerkin = fom, band, points, rtol, galerkin
-        self._bases = [Basis()] if galerkin else [Basis(), Basis()]
+    def __init__(self, structure: Structure, rtol: float) -> None:
+        self.structure, self.rtol = structure, rtol
+        self.points: list[TrainingPoint] = []
+        self._bases = [Basis()]
         self._snapshots: dict[int, list[VectorArray]] = {}
         self._units: Pencil | None = None  # the coordinates that the bases are orthonormal in
 
-    def train(self, max_order: float) -> TrainedBases:
-        """Return the first bases that meet the tolerance, or else the best."""
-        errors = np.array([point.response.norm for point in self.points])
+    def train(self, points: list[TrainingPoint], goal: float, max_size: float) -> Trained:
+        """Take on further points, and return the first projection that meets the relative goal, or else the best."""
+        self.points += points
+        best = self._measured(self._projection()) if len(self._bases[0]) else None
+        errors = np.array([point.response.norm for point in self.points]) if best is None else best.errors
         unexhausted = list(range(len(self.points)))
-        best: TrainedBases | None = None
-        while unexhausted and (size := len(self._bases[0])) < (max_size := self._size_for(max_order)):
+        while unexhausted and (size := len(self._bases[0])) < max_size:
+            if best is not None and (best.errors.max() <= goal or size > 2 * best.size + _PATIENCE):
+                break
             worst = max(unexhausted, key=errors.__getitem__)
-            if not self._extend(worst, int(min(max(2, _GROWTH * size), max_size - size))):
+            if not self._extend(self._snapshots_of(worst), int(min(max(2, _GROWTH * size), max_size - size))):
                 unexhausted.remove(worst)
                 if best is not None and errors[worst] == errors.max():
                     break
                 continue
-            latest = self._measured()
+            latest = self._measured(self._projection())
             errors = latest.errors
-            progress.info(f'Order {len(latest.V)}: worst relative error {errors.max():.2e}')
+            progress.info(f'{latest.size} basis vectors: worst relative error {errors.max():.2e}')
             if best is None or errors.max() < best.errors.max():
                 best = latest
-            if best.errors.max() <= QUADRATURE_SAFETY * self.rtol or len(latest.V) > 2 * len(best.V) + _PATIENCE:
-                break
+        self.points = [point.without_surrogate() for point in self.points]
         if best is None:
             raise ValueError('fom has B = 0 and C = 0 at all training_parameters, so there is nothing to reduce.')
+        while best.size > 1 and best.errors.max() <= goal:  # the last round may have added more than it took
+            smaller = self._measured(project_again(best.model, np.eye(best.size)[:, :-1]))
+            if smaller.errors.max() > goal:
+                break
+            best = smaller
         return best
 
-    def _size_for(self, order: float) -> float:
-        """Return how many basis vectors make a ROM of at most this order."""
-        return order
+    def richer_model(self) -> ModelLike:
+        """Return the projection that also holds the leading parts of what the snapshots have left."""
+        bases = self._bases
+        left_over = [concatenate(side) for side in zip(*self._snapshots.values(), strict=True)]
+        self._extend(left_over, int(max(_RICHER[0] * len(bases[0]), _RICHER[1])))
+        model, self._bases = self._projection(), bases
+        return model
 
-    def _projection_bases(self) -> tuple[VectorArray, VectorArray]:
-        """Return `W` and `V` in the model's space."""
+    def bases(self, size: int) -> dict[str, VectorArray]:
+        """Return the ROM's bases for so many leading vectors."""
+        return self.structure.bases(self._vectors()[0][:size].copy())
+
+    def _vectors(self) -> list[VectorArray]:
+        """Return the bases in the model's space: the trial basis, and the test basis if there is one."""
         assert self._units is not None
-        return self._units.T.to_model(self._bases[-1].vectors()), self._units.to_model(self._bases[0].vectors())
+        sides = (self._units, self._units.T)
+        return [side.to_model(basis.vectors()) for side, basis in zip(sides, self._bases, strict=False)]
 
-    def _measured(self) -> TrainedBases:
-        W, V = self._projection_bases()
-        operators = project_operators(self.fom, W, V)
-        records = [point.measure(operators) for point in self.points]
+    def _projection(self) -> ModelLike:
+        return self.structure.project(self._vectors()[0])
+
+    def _measured(self, model: ModelLike) -> Trained:
+        records = [point.measure(model) for point in self.points]
         errors = [point.worst_case(record) for point, record in zip(self.points, records, strict=True)]
-        return TrainedBases(W, V, records, np.array(errors))
+        return Trained(model, model.order, records, np.array(errors))
 
-    def _extend(self, index: int, count: int) -> bool:
-        """Add up to `count` vectors from one training point, and say whether there were any."""
-        if index not in self._snapshots:
-            self._snapshots[index] = self._snapshots_at(self.points[index].mu)
-        snapshots = self._snapshots[index]
-        new = [_leading(basis, Z, count) for basis, Z in zip(self._bases, snapshots, strict=True)]
-        if not self.galerkin:  # a side that has run out borrows from the other
-            new = [U if len(U) else _leading(basis, Z, count)
-                   for U, basis, Z in zip(new, self._bases, snapshots[::-1], strict=True)]
+    def _extend(self, snapshots: list[VectorArray], count: int) -> bool:
+        """Add up to `count` vectors to each basis, and say whether there were any."""
+        new = [basis.leading(Z, count) for basis, Z in zip(self._bases, snapshots, strict=True)]
+        new = [U if len(U) else basis.leading(Z, count)  # a side that has run out borrows from the other
+               for U, basis, Z in zip(new, self._bases, snapshots[::-1], strict=True)]
         count = min(map(len, new))
         self._bases = [basis.extended(U[:count].copy()) for basis, U in zip(self._bases, new, strict=True)]
         return count > 0
 
-    def _snapshots_at(self, mu: Mu) -> list[VectorArray]:
-        """Return the normalised Gramian factors, one array for each basis."""
-        surrogate = new_surrogate(self.fom, self.band, mu)
-        sampled = surrogate.for_rtol(min(self.rtol, _SNAPSHOT_RTOL))
-        rtol = min(_SNAPSHOT_RTOL, self.rtol) / MARGIN
-        factors = [surrogate.lift(_compressed(sampled.gramian_factor(), rtol)),
-                   surrogate.T.lift(_compressed(sampled.T.gramian_factor(), rtol))]
-        surrogate.pencil.solver.release()
-        factors = [Z * (1 / (np.linalg.norm(Z.norm()) or 1)) for Z in self._in_basis_coordinates(surrogate, *factors)]
-        return [concatenate(factors)] if self.galerkin else factors
+    def _snapshots_of(self, index: int) -> list[VectorArray]:
+        """Return the normalised Gramian factors at a training point, one array for each basis."""
+        if index not in self._snapshots:
+            point, rtol = self.points[index], min(self.rtol, _SNAPSHOT_RTOL)
+            surrogate = point.surrogate()
+            surrogate.for_rtol(rtol)
+            self._snapshots[index] = self._as_snapshots(surrogate, *gramian_factors(surrogate, rtol / MARGIN), point.mu)
+            surrogate.pencil.solver.release()
+        return self._snapshots[index]
 
-    def _in_basis_coordinates(self, surrogate: Surrogate, Zc: VectorArray,
-                              Zo: VectorArray) -> tuple[VectorArray, VectorArray]:
+    def _as_snapshots(self, surrogate: Surrogate, Zc: VectorArray, Zo: VectorArray, mu: Mu) -> list[VectorArray]:
         if self._units is None:
-            # Rescaled coordinates would cost a dissipative model its guarantee of stability.
-            keep_units = self.galerkin and _dissipates(surrogate.pencil, concatenate([Zc, Zo]))
-            self._units = surrogate.pencil if keep_units else surrogate.working
-        return self._units.from_model(Zc), self._units.T.from_model(Zo)
+            self._units = surrogate.working
+            # A dissipative model is projected as it stands, which keeps it so. Any other needs balanced units.
+            if type(self.structure) is Structure and not _dissipates(surrogate.pencil, concatenate([Zc, Zo])):
+                self.structure = InWorkingUnits(self.structure.model, None, self._units)
+        return [concatenate(normalized(self._units.from_model(Z)) for Z in self.structure.trial_states(Zc, Zo, mu))]
 
 
-class SecondOrderTraining(GreedyTraining):
-    """Galerkin projection of a mechanical model, with one basis for positions and velocities alike.
+class TwoSidedTraining(GreedyTraining):
+    """States and adjoint states each have a basis of their own, of the same size. That keeps no structure."""
 
-    That projects `M`, `D` and `K` one by one, which keeps their symmetry and definiteness and so stability. A general
-    basis for the first-order form does not. Each vector gives two states.
-    """
+    def __init__(self, structure: Structure, rtol: float) -> None:
+        super().__init__(structure, rtol)
+        self._bases = [Basis(), Basis()]
 
-    def _size_for(self, order: float) -> float:
-        return np.floor(order / 2)
+    def bases(self, size: int) -> dict[str, VectorArray]:
+        """Return so many leading vectors of both bases."""
+        return {name: vectors[:size].copy() for name, vectors in zip('VW', self._vectors(), strict=True)}
 
-    def _projection_bases(self) -> tuple[VectorArray, VectorArray]:
-        U = self._bases[0].vectors()
-        positions, velocities = (self.fom.solution_space.make_array(blocks)
-                                 for blocks in ([U, U.zeros(len(U))], [U.zeros(len(U)), U]))
-        in_pairs = np.arange(2 * len(U)).reshape(2, -1).T.ravel()
-        V = concatenate([positions, velocities])[in_pairs.tolist()].copy()
-        return V, V.copy()
+    def _projection(self) -> LTIModel:
+        fom, (V, W) = self.structure.model, self._vectors()
+        return LTIModel(project(fom.A, W, V), project(fom.B, W, None), project(fom.C, None, V), fom.D,
+                        project(fom.E, W, V))
 
-    def _in_basis_coordinates(self, surrogate: Surrogate, Zc: VectorArray,
-                              Zo: VectorArray) -> tuple[VectorArray, VectorArray]:
-        # These are the responses of s² M + s D + K and of its transpose.
-        return Zc.blocks[0], Zo.blocks[1]
-
-
-def is_second_order(fom: LTIModel) -> bool:
-    """Whether the model is the first-order form of a |SecondOrderModel|."""
-    return isinstance(fom.A, SecondOrderModelOperator) and (fom.A.alpha, fom.A.beta) == (0, 1)
-
-
-def _compressed(Z: np.ndarray, rtol: float) -> np.ndarray:
-    U, values, _ = np.linalg.svd(Z, full_matrices=False)
-    return (U * values)[:, values >= rtol * values.max(initial=0)]
+    def _as_snapshots(self, surrogate: Surrogate, Zc: VectorArray, Zo: VectorArray, mu: Mu) -> list[VectorArray]:
+        self._units = self._units or surrogate.working
+        return [normalized(self._units.from_model(Zc)), normalized(self._units.T.from_model(Zo))]
 
 
 def _dissipates(pencil: Pencil, Z: VectorArray) -> bool:
@@ -177,13 +172,3 @@ def _dissipates(pencil: Pencil, Z: VectorArray) -> bool:
     U = Basis().complement(pencil.from_model(Z))
     A = U.inner(pencil.apply_A(U)).real
     return len(U) == 0 or bool(np.linalg.eigvalsh(A + A.T)[-1] <= _ROUNDING * np.abs(A).max())
-
-
-def _leading(basis: Basis, Z: VectorArray, count: int) -> VectorArray:
-    """Return up to `count` orthonormal vectors that carry most of what `Z` adds to the basis."""
-    if len(Z) == 0:
-        return Z
-    Z = basis.deflate(Z)
-    values, vectors = np.linalg.eigh(Z.gramian().real)
-    keep = np.flatnonzero(values > max(_EXHAUSTED, _ROUNDING * values[-1]))[::-1][:count]
-    return basis.complement(Z.lincomb(vectors[:, keep])) if len(keep) else Z.empty()

@@ -11,6 +11,9 @@ from pymor_flcure.linalg import EPS, lu_factor
 # Rounding splits a double pole, at zero or at infinity, by its square root. This is that, with a margin.
 SPLIT = 20 * EPS**0.5
 
+# Rounding cannot tell a pole from the imaginary axis within this share of its size.
+UNDAMPED = 1e-12
+
 # Where `y^T E x` is below this share of its terms, the pole is defective, and its Rayleigh quotient means nothing.
 _DEFECTIVE = 1e-6
 
@@ -40,6 +43,11 @@ def is_stable(model: DenseModel) -> bool:
     """Whether all finite poles are in the left half-plane, as `LTIModel.poles` would compute them."""
     poles = spla.eigvals(model.A, model.E) if model.order else model.poles
     return bool(np.all((poles.real < 0) | np.isinf(poles)))
+
+
+def is_damped(model: DenseModel) -> bool:
+    """Whether all finite poles are in the left half-plane by more than rounding."""
+    return bool(np.all(model.poles.real < -UNDAMPED * np.maximum(np.abs(model.poles), model.scale)))
 
 
 def seemingly_unstable(model: DenseModel) -> np.ndarray:

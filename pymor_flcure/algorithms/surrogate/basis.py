@@ -15,6 +15,12 @@ _CHUNK = 48
 # Rounding level, both of a length relative to that before a projection, and of an eigenvalue of a Gram matrix.
 _ROUNDING = 1e-14
 
+# A Gram matrix shows the directions whose eigenvalue is above this share of the largest.
+_RESOLVED = 1e-12
+
+# What is left of snapshots of length one below this length is rounding noise.
+_EXHAUSTED = 1e-13
+
 # A unit vector that loses half its length in a second pass of Gram-Schmidt was rounding noise (Kahan and Parlett).
 SURVIVES = 0.5
 
@@ -103,6 +109,27 @@ class Basis:
         V.scal(np.where(after > _ROUNDING * before, 1 / np.maximum(after, TINY), 0.))
         V = _orthonormalize(V, _ROUNDING * len(V))
         return _orthonormalize(self.deflate(V), SURVIVES**2) if len(V) else V
+
+    def leading(self, Z: VectorArray, count: float = np.inf, floor: float = _EXHAUSTED) -> VectorArray:
+        """Return up to `count` orthonormal vectors that carry most of what `Z` adds, and each more than `floor`."""
+        if len(Z) == 0:
+            return Z
+        Z = self.deflate(Z)
+        values, vectors = np.linalg.eigh(Z.gramian().real)
+        keep = np.flatnonzero(values > max(floor**2, _RESOLVED * values[-1]))[::-1][:int(min(count, len(Z)))]
+        if len(keep) == 0:
+            return Z.empty()
+        Z = Z.lincomb(vectors[:, keep])
+        new = self.complement(Z)
+        # Undo the mixing. Rough vectors in the smooth leading ones would cost a projected stiffness most of its digits.
+        return new.lincomb(np.linalg.qr(new.inner(Z).real)[0]) if len(new) else new
+
+    def spanning(self, Z: VectorArray, floor: float) -> Basis:
+        """Return the basis that also holds `Z`, up to parts shorter than `floor`."""
+        basis = self
+        while len(new := basis.leading(Z, floor=max(floor, _EXHAUSTED))):
+            basis = basis.extended(new)
+        return basis
 
     def extended(self, new: VectorArray) -> Basis:
         """Return the basis with the result of :meth:`complement` appended."""

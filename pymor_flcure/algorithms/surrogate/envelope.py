@@ -13,7 +13,7 @@ import numpy as np
 
 from pymor_flcure.algorithms.sampling.gains import largest_gains, revealing_frequencies
 from pymor_flcure.algorithms.sampling.response import BandResponse, Transfer
-from pymor_flcure.algorithms.sampling.stability import SPLIT
+from pymor_flcure.algorithms.sampling.stability import SPLIT, UNDAMPED
 from pymor_flcure.algorithms.surrogate.direct import solve_directly
 from pymor_flcure.band import nearest_frequency
 from pymor_flcure.solvers.pencil import Pencil
@@ -21,9 +21,6 @@ from pymor_flcure.solvers.shifted import ShiftIsAPole
 
 # A pole or a value is known if the last step has changed it by less than this share of its decay or its size.
 _SETTLED = 0.03
-
-# Rounding cannot tell a pole from the imaginary axis within this share of its size.
-_UNDAMPED = 1e-12
 
 # A pole this far above the typical frequency may be a rounded infinite one, whose real part means nothing.
 _FAR = 1e3
@@ -58,7 +55,7 @@ class Envelope:
         poles = response.poles[(np.abs(response.poles) < _FAR * response.scale) | (response.poles.real < 0)]
         known = poles if pencil is None else _known_poles(response, poles, earlier)
         is_at_zero = np.abs(known) <= SPLIT * response.scale
-        self.is_marginal = bool(np.any(is_at_zero | (np.abs(known.real) <= _UNDAMPED * np.abs(known))))
+        self.is_marginal = bool(np.any(is_at_zero | (np.abs(known.real) <= UNDAMPED * np.abs(known))))
         if self.is_marginal or np.any(known.real > 0):
             self.slowest_decay, self.peak = 0., math.inf
             return
@@ -80,17 +77,18 @@ class Envelope:
         """Take note of a value of the full model, without its feedthrough."""
         self.peak = max(self.peak, float(np.linalg.norm(H + self._D, 2)))
 
-    def look_at(self, omega: float) -> None:
+    def rises_on_a_look_at(self, omega: float) -> bool:
         """Ask the full model whether it too is high around this frequency, or at the ends of the axis."""
-        pencil = self._pencil
+        pencil, before = self._pencil, self.peak
         if pencil is None or self.peak == math.inf or self._has_looked:
-            return
+            return False
         self._has_looked = True  # each question costs factorisations, so there is only one
         try:
             for frequency in (0, omega, _FAR * omega):
                 self._reach(solve_directly(pencil, frequency).H)
         except ShiftIsAPole:
             self.is_marginal, self.slowest_decay, self.peak = True, 0., math.inf
+        return self.peak > before
 
     def is_surely_below(self, gain: float, omega: float) -> bool:
         """Whether a ROM that leaves the envelope, with this gain at this frequency, differs from the full model there.

@@ -1,0 +1,102 @@
+"""A proved upper bound on a ROM's error."""
+
+import numpy as np
+from pymor.models.iosys import LTIModel, PHLTIModel
+from pymor.parameters.base import Mu
+
+from pymor_flcure.algorithms.norms import fl_h2_error
+from pymor_flcure.algorithms.sampling.dense import DenseModel
+from pymor_flcure.algorithms.sampling.polynomial import polynomial_operators
+from pymor_flcure.algorithms.sampling.response import BandResponse
+from pymor_flcure.algorithms.sampling.sums import ResponseSum
+from pymor_flcure.algorithms.surrogate.bound import CertifiedSurrogate
+from pymor_flcure.algorithms.surrogate.sharing import finest_surrogate
+from pymor_flcure.algorithms.surrogate.structures import Structure, structure_of
+from pymor_flcure.aliases import ModelLike, MuLike
+from pymor_flcure.band import Band, BandLike
+from pymor_flcure.checks import as_lti, check_same_ports, parse_mu
+from pymor_flcure.diagnostics import warn
+from pymor_flcure.solvers.dissipation import Dissipation
+from pymor_flcure.solvers.pencil import Pencil
+from pymor_flcure.threads import serial_blas
+
+# The bound on the stand-in's own error is brought below this share of the ROM's distance from the stand-in.
+# Up to the second share, the result is still within 1.5 times the true error.
+_AIM = 0.1
+_PROMISED = 0.19
+
+# The quadrature has far more digits, but rounding moves a peak with a damping ratio of 1e-9 by a share of its width.
+_SAFETY = 1.005
+
+# Below this share of the norm, errors are not told from rounding.
+_ROUNDING = 1e-10
+
+
+def fl_h2_error_bound(fom: ModelLike, rom: ModelLike, band: BandLike, mu: MuLike | None = None) -> float:
+    """Compute an upper bound on the H2,Ω norm of `fom - rom`, which holds however sharp the resonances of `fom` are.
+
+    It is proved up to rounding and quadrature, and is at most 1.5 times the true error. Unlike :func:`fl_h2_error`, it
+    rests on no estimate. It is the residual bound of reduced-basis methods, as in D. Rovas, "Reduced-basis output bound
+    methods for parametrized partial differential equations" (2003), with the dissipation as the coercive part.
+
+    Parameters
+    ----------
+    fom
+        A dissipative model that is built from matrices. In first order, `E` is symmetric and `A + A^T` negative
+        definite. In second order, `M` and `K` are symmetric and the symmetric part of the damping is positive definite.
+        Other models raise a `ValueError` that says which premise fails.
+    rom
+        Any small model with the same inputs and outputs.
+    band
+        The :class:`~pymor_flcure.Band`.
+    mu
+        |Parameter values|, for whichever of the models is parametric.
+
+    Examples
+    --------
+    >>> from pymor_flcure import FLCUREReductor, fl_h2_norm
+    >>> from pymor_flcure.models.examples import membrane_example
+    >>> fom, band = membrane_example(20), (10, 15)
+    >>> rom = FLCUREReductor(fom, band).reduce(rtol=1e-4)
+    >>> fl_h2_error_bound(fom, rom, band) <= 1.5e-4 * fl_h2_norm(fom, band)
+    True
+    """
+    fom, rom, band = as_lti(fom, 'fom'), as_lti(rom, 'rom'), Band(band)
+    check_same_ports(fom, rom)
+    mu = parse_mu([fom, rom], mu)
+    return ErrorBound(fom, band, parse_mu(fom, mu)).of(rom, mu)
+
+
+class ErrorBound:
+    """The bounds for one full model. Making it checks the premises, which costs one real factorisation."""
+
+    def __init__(self, fom: LTIModel, band: Band, mu: Mu) -> None:
+        if isinstance(fom, PHLTIModel):
+            fom = fom.to_berlin_form()
+        self._fom, self._band, self._mu = fom, band, mu
+        self._structure = Structure(fom, mu) if isinstance(fom, PHLTIModel) else structure_of(fom, mu)
+        self._dissipation = Dissipation(polynomial_operators(self._structure.model)[0], mu, band.lo)
+
+    def of(self, rom: LTIModel, mu: Mu) -> float:
+        """Return the bound for a ROM."""
+        estimate = fl_h2_error(self._fom, rom, self._band, mu)  # which also refines the surrogate to resolve it
+        surrogate = finest_surrogate(self._fom, self._band, self._mu)
+        response = surrogate.refined().response
+        if surrogate.exact or response.vanishes or estimate == np.inf:
+            return _SAFETY * estimate + surrogate.error
+        pencil = Pencil(rom, parse_mu(rom, mu))
+        reduced = BandResponse(DenseModel(*pencil.dense(), response.scale), self._band, pencil.D)
+        floor = _ROUNDING * response.norm
+        with serial_blas():
+            certified = CertifiedSurrogate(self._structure, self._dissipation, surrogate, self._mu)
+            while True:
+                distance = ResponseSum([(1, certified.response), (-1, reduced)]).norm
+                goal = _AIM * max(distance, floor)
+                if certified.error <= goal or not certified.refine(goal):
+                    break
+            distance = ResponseSum([(1, certified.response), (-1, reduced)]).norm
+        bound = _SAFETY * (distance + certified.error)
+        if certified.error > _PROMISED * max(distance, floor):
+            warn(f'The bound of {bound:.3e} holds, but may be more than 1.5 times the error, whose estimate is '
+                 f'{distance:.3e}. Further basis vectors did not lower it.')
+        return bound

@@ -1,0 +1,171 @@
+"""Choose a Galerkin basis by the output error: the fewest vectors that meet a goal, or the best of a given number.
+
+The leading singular vectors of the state samples serve the states and ignore the outputs. They are the start. From the
+first that meet the goal, the search drops one vector at a time, and turns the others to make up for it.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymor_flcure.algorithms.realization.galerkin_descent import BasisFit, descend
+from pymor_flcure.algorithms.sampling.dense import DenseModel
+from pymor_flcure.algorithms.sampling.polynomial import PolynomialModel
+from pymor_flcure.algorithms.sampling.response import BandResponse
+from pymor_flcure.algorithms.sampling.stability import is_damped, is_stable
+from pymor_flcure.diagnostics import progress
+from pymor_flcure.linalg import thin_svd, triangular_factor
+from pymor_flcure.quadrature import Rule
+
+# The error of a projection does not always fall with its size. So below a size that meets the goal, so many are tried.
+_LOOK_BACK = 3
+
+# Vectors that may be spent on a stable projection of a model whose structure does not ensure one.
+_PRICE_OF_STABILITY = 12
+
+# Nodes a panel for the descent. Its results are measured on the usual rule.
+_NODES = 5
+
+# The descent aims at this share of the goal, since its few nodes measure the error to about a percent.
+_AIM = 0.97
+
+# The weakest so many directions of each kind are tried, when one has to go.
+_DROP_CANDIDATES = 3
+
+
+@dataclass(frozen=True)
+class GalerkinBasis:
+    """A basis, the H2,Ω error of the projection on it, and whether that is stable."""
+
+    V: np.ndarray
+    error: float
+    stable: bool
+
+    @property
+    def size(self) -> int:
+        """The number of vectors."""
+        return self.V.shape[1]
+
+    def meets(self, goal: float) -> bool:
+        """Whether the projection is stable and within the goal."""
+        return self.stable and self.error <= goal
+
+
+class GalerkinSearch:
+    """The search among the projections of a small model, within so many flops. Errors are those against `response`.
+
+    Attributes
+    ----------
+    is_dissipative
+        Whether all projections are stable.
+    """
+
+    def __init__(self, model: PolynomialModel, response: BandResponse, flops: float) -> None:
+        self._coordinates = model.energy_coordinates()
+        self._model, self._response, self._flops = model.project(self._coordinates), response, flops
+        self.is_dissipative = self._model.is_dissipative()
+        self._is_damped = is_damped(self._model.first_order)
+        rule = response.rule(order=self._model.size)
+        X, Y = _factors(rule, self._model.states(rule.s), self._model.adjoint_states(rule.s))
+        self._starts = [_leading(X, Y), _leading(X), _leading(Y)]
+        self._measured: dict[tuple[int, int], GalerkinBasis] = {}
+
+    def for_error(self, goal: float, max_size: int) -> GalerkinBasis:
+        """Return the smallest basis found that meets the goal, or else the best one."""
+        max_size = min(max_size, self._model.size)
+        best = self._first_start(goal, max_size) or self._best_of_size(max_size, goal)
+        while best.meets(goal) and best.size > 1:
+            progress.info(f'{best.size} basis vectors meet the tolerance')
+            smaller = self._improved([self._without_one(best), *self._starts_of_size(best.size - 1)], goal)
+            if not smaller.meets(goal):
+                break
+            best = smaller
+        if not best.meets(goal):  # an unstable model within the goal is better than a stable one outside it
+            best = min([best, *self._measured.values()], key=lambda seen: (max(seen.error, goal), seen.size))
+        return self._finished(best)
+
+    def for_size(self, size: int) -> GalerkinBasis:
+        """Return the best basis found of this size."""
+        return self._finished(self._best_of_size(min(size, self._model.size), 0.))
+
+    def _best_of_size(self, size: int, goal: float) -> GalerkinBasis:
+        return self._improved(self._starts_of_size(size), goal)
+
+    def _first_start(self, goal: float, max_size: int) -> GalerkinBasis | None:
+        """Return few leading singular vectors that meet the goal, by bisection."""
+        def meeting(size: int) -> GalerkinBasis | None:
+            return next((found for kind in range(len(self._starts))
+                         if (found := self._start(kind, size)).meets(goal)), None)
+
+        def is_accurate(size: int) -> bool:
+            return any(self._start(kind, size).error <= goal for kind in range(len(self._starts)))
+
+        fails, meets = 0, max_size
+        while meets > fails + 1:
+            middle = (fails + meets) // 2
+            fails, meets = (fails, middle) if is_accurate(middle) else (middle, meets)
+        last = min(meets + _PRICE_OF_STABILITY, max_size)
+        return next(filter(None, map(meeting, range(max(meets - _LOOK_BACK, 1), last + 1))), None)
+
+    def _start(self, kind: int, size: int) -> GalerkinBasis:
+        if (kind, size) not in self._measured:
+            self._measured[kind, size] = self._verified(self._starts[kind][:, :size])
+        return self._measured[kind, size]
+
+    def _starts_of_size(self, size: int) -> list[GalerkinBasis]:
+        return sorted((self._start(kind, size) for kind in range(len(self._starts))), key=lambda start: start.error)
+
+    def _improved(self, starts: list[GalerkinBasis], goal: float) -> GalerkinBasis:
+        """Descend from the starts until one meets the goal. Return the best, and if possible a stable one."""
+        seen = list(starts)
+        for start in starts[:2]:
+            if any(basis.meets(goal) for basis in seen) or start.error == np.inf:
+                break
+            fit, spent = descend(self._fit(start.V), _AIM * goal, self._flops)
+            self._flops -= spent
+            if spent:
+                seen.append(self._verified(fit.V))
+        return min(seen, key=lambda basis: (not basis.stable, basis.error))
+
+    def _without_one(self, basis: GalerkinBasis) -> GalerkinBasis:
+        """Drop the direction that is missed least, among the weakest of the states and of the adjoint states."""
+        fit = self._fit(basis.V)
+        X, Y = _factors(fit.rule, *fit.states)
+        orders = [basis.V @ _leading(*factors) for factors in ((X, Y), (X,), (Y,))]
+        trials = [fit.on(np.delete(V, i, axis=1)) for V in orders for i in range(basis.size)[-_DROP_CANDIDATES:]]
+        return self._verified(min(trials, key=lambda trial: trial.error).V)
+
+    def _fit(self, V: np.ndarray) -> BasisFit:
+        rule = self._response.rule(self._model.project(V).first_order.poles, _NODES)
+        return BasisFit(self._model, V, rule, self._response.samples(rule))
+
+    def _verified(self, V: np.ndarray) -> GalerkinBasis:
+        projected = self._model.project(V).first_order
+        with np.errstate(all='ignore'):
+            return GalerkinBasis(V, self._response.distance(projected), self._is_stable(projected))
+
+    def _is_stable(self, projected: DenseModel) -> bool:
+        """Dissipation still allows a lossless pole, which is accepted only if the model has such poles itself."""
+        if not self.is_dissipative:
+            return is_stable(projected)
+        return not self._is_damped or is_damped(projected)
+
+    def _finished(self, basis: GalerkinBasis) -> GalerkinBasis:
+        """Put the vectors in the order of their importance, and in the coordinates of the model that was given."""
+        fit = self._fit(basis.V)
+        V = basis.V @ _leading(*_factors(fit.rule, *fit.states)) if fit.error < np.inf else basis.V
+        return GalerkinBasis(self._coordinates @ V, basis.error, basis.stable)
+
+
+def _factors(rule: Rule, *samples: np.ndarray) -> list[np.ndarray]:
+    """Return the transposed Gramian factors of these states, each of length one."""
+    factors = [triangular_factor(rule.columns(np.nan_to_num(states))) for states in samples]
+    return [R / (np.linalg.norm(R) or 1) for R in factors]
+
+
+def _leading(*factors: np.ndarray) -> np.ndarray:
+    """Return an orthonormal basis of the whole space, in falling order of its share in these factors."""
+    stacked = np.vstack(factors)
+    return thin_svd(np.pad(stacked, ((0, max(stacked.shape[1] - len(stacked), 0)), (0, 0))))[2].T

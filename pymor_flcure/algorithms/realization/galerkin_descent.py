@@ -1,0 +1,129 @@
+"""Turn a Galerkin basis so that the output error falls, by Levenberg-Marquardt steps.
+
+With the reduced states `x`, the adjoint states `y` and their residuals `r` and `r_d`, a change `dV` of the basis moves
+the response by `r_d^T dV x + y^T dV^T r`. So only the directions of the residuals matter, and those are few.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg as spla
+
+from pymor_flcure.algorithms.sampling.polynomial import PolynomialModel
+from pymor_flcure.linalg import TINY, orthonormal_columns, thin_svd, triangular_factor
+from pymor_flcure.quadrature import Rule
+
+_MAX_ITERATIONS = 40
+
+# The basis moves in so many leading directions of the residuals, and in two more for each port.
+_DIRECTIONS = 4
+
+# The damping, relative to a unit diagonal: its start, its factors after a good and after a bad step, and its floor.
+_FIRST_DAMPING = 1e-4
+_EASING = 5
+_STIFFENING = 4
+_LEAST_DAMPING = 1e-13
+_MAX_REJECTIONS = 10
+
+# Progress is the mean fall of the logarithm of the error over so many steps.
+_WINDOW = 4
+
+# What the Python around one evaluation costs, in flops.
+_OVERHEAD = 2e7
+
+
+class BasisFit:
+    """The projection of `model` on the orthonormal `V`, against `target` at the nodes of a rule."""
+
+    def __init__(self, model: PolynomialModel, V: np.ndarray, rule: Rule, target: np.ndarray) -> None:
+        self.model, self.V, self.rule, self._target = model, V, rule, target
+        self.projected = model.project(V)
+        with np.errstate(all='ignore'):
+            self._misfit = target - self.projected.first_order.transfer(rule.s, refine=False)
+            error = rule.norm(self._misfit)
+        self.error = error if np.isfinite(error) else np.inf
+
+    def on(self, V: np.ndarray) -> BasisFit:
+        """Return the fit by another basis."""
+        return BasisFit(self.model, orthonormal_columns(V), self.rule, self._target)
+
+    @cached_property
+    def states(self) -> tuple[np.ndarray, np.ndarray]:
+        """The reduced states and adjoint states at the nodes."""
+        dense, size = self.projected.first_order, self.projected.size
+        return dense.states(self.rule.s, refine=False)[:, :size], dense.T.states(self.rule.s, refine=False)[:, -size:]
+
+    @property
+    def direction_count(self) -> int:
+        """In how many directions the basis may move."""
+        return min(self.model.size - self.projected.size, _DIRECTIONS + 2 * max(self._target.shape[1:]))
+
+    @property
+    def step_cost(self) -> float:
+        """The flops of one linearisation, with a few trial steps."""
+        unknowns, nodes = self.direction_count * self.projected.size, len(self.rule.s)
+        columns = nodes * sum(self._target.shape[1:])
+        return 12. * nodes * unknowns**2 + unknowns**3 + 30. * columns * self.model.size**2 + 3 * _OVERHEAD
+
+    def normal_equations(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return directions `P`, and the Gauss-Newton matrix and right-hand side for `T` in the basis `V + P T`."""
+        x, y = self.states
+        primal, adjoint = self.model.residuals(self.rule.s, self.V, x, y)
+        weighted = [self.rule.columns(residual * np.linalg.norm(other, axis=(1, 2), keepdims=True))
+                    for residual, other in ((primal, y), (adjoint, x))]
+        P = thin_svd(triangular_factor(np.vstack(weighted)))[2][:self.direction_count].T
+        root = self.rule.root[:, None, None]
+        primal, adjoint, misfit = root * (P.T @ primal), root * (P.T @ adjoint), root * self._misfit
+
+        # The Jacobian's entry for T[a, b] and the channel (i, j) is adjoint[a, i] x[b, j] + y[b, i] primal[a, j].
+        same = _paired(_inner(adjoint, adjoint), _inner(x, x)) + _paired(_inner(primal, primal), _inner(y, y))
+        mixed = _paired(_inner(adjoint, y), _inner(x, primal)).transpose(0, 2, 3, 1)
+        unknowns = P.shape[1] * x.shape[1]
+        same, mixed = same.transpose(0, 2, 1, 3).reshape(unknowns, unknowns), mixed.reshape(unknowns, unknowns)
+        rhs = (np.tensordot(adjoint.conj() @ misfit, x.conj(), ((0, 2), (0, 2)))
+               + np.tensordot(primal.conj(), y.conj() @ misfit, ((0, 2), (0, 2))))
+        return P, same + mixed + mixed.T, rhs.real.ravel()
+
+
+def descend(fit: BasisFit, goal: float, flops: float) -> tuple[BasisFit, float]:
+    """Step until the goal is met or plainly out of reach, or the flops are spent. Return the result and its cost."""
+    damping, errors, spent = _FIRST_DAMPING, [fit.error], 0.
+    while goal < fit.error < np.inf and fit.direction_count and _is_promising(errors, goal):
+        if spent + fit.step_cost > flops:
+            break
+        spent += fit.step_cost
+        P, matrix, rhs = fit.normal_equations()
+        scale = np.sqrt(np.maximum(matrix.diagonal(), TINY))
+        matrix, rhs = matrix / scale / scale[:, None], rhs / scale
+        for _ in range(_MAX_REJECTIONS):
+            _, step, not_definite = spla.lapack.dposv(matrix + damping * np.eye(len(rhs)), rhs)
+            is_valid = not not_definite and np.isfinite(step).all()
+            if is_valid and (trial := fit.on(fit.V + P @ (step / scale).reshape(P.shape[1], -1))).error < fit.error:
+                break
+            damping *= _STIFFENING
+        else:
+            break
+        fit, damping = trial, max(damping / _EASING, _LEAST_DAMPING)
+        errors.append(fit.error)
+    return fit, spent
+
+
+def _is_promising(errors: list[float], goal: float) -> bool:
+    """Whether the error falls at a rate that reaches the goal, or halves it, in the iterations that are left."""
+    if len(errors) <= _WINDOW:
+        return True
+    rate = np.log(errors[-1 - _WINDOW] / errors[-1]) / _WINDOW
+    return bool(rate * (_MAX_ITERATIONS - len(errors)) >= np.log(errors[-1] / goal if goal else 2))
+
+
+def _inner(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return, node by node, the inner products of the rows over the ports."""
+    return first.conj() @ second.transpose(0, 2, 1)
+
+
+def _paired(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return the real part of the sum over the nodes of the outer product of two matrices."""
+    left, right = np.concatenate([first.real, -first.imag]), np.concatenate([second.real, second.imag])
+    return np.tensordot(left, right, (0, 0))
