@@ -9,8 +9,10 @@ from pymor_flcure.algorithms.norms import fl_h2_error, fl_h2_norm
 from pymor_flcure.band import Band
 from pymor_flcure.diagnostics import FLWarning
 from pymor_flcure.files.load import load_model
+from pymor_flcure.files.save import save_model
+from pymor_flcure.models.frequency_data import FrequencyData
 from pymor_flcure.models.limited import FLLTIModel
-from pymor_flcure.plotting import plot_error_decay, plot_poles, plot_response, plot_singular_values
+from pymor_flcure.plotting import plot_error_decay, plot_poles, plot_response, plot_singular_values, plot_step_response
 from pymor_flcure.reductors.analysis import fl_h2_custom_error
 from pymor_flcure.reductors.bt import FLBTReductor
 from pymor_flcure.reductors.cure import FLCUREReductor
@@ -31,6 +33,7 @@ __all__ = [
     'FLParametricReductor',
     'FLStructuredReductor',
     'FLWarning',
+    'FrequencyData',
     'fl_gramian',
     'fl_h2_custom_error',
     'fl_h2_error',
@@ -41,4 +44,6 @@ __all__ = [
     'plot_poles',
     'plot_response',
     'plot_singular_values',
+    'plot_step_response',
+    'save_model',
 ]

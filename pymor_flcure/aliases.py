@@ -1,15 +1,31 @@
 """Names for the types that the public functions accept."""
 
 from collections.abc import Mapping, Sequence
-from typing import TypeAlias
+from typing import Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
-from pymor.models.iosys import LTIModel, SecondOrderModel
+from pymor.models.iosys import LinearDelayModel, LTIModel, SecondOrderModel
+from pymor.models.transfer_function import TransferFunction
 from pymor.parameters.base import Mu
 
 Numbers: TypeAlias = Sequence[complex] | np.ndarray
 
+
+@runtime_checkable
+class Tabulated(Protocol):
+    """Samples of a response, as `FrequencyData` holds them."""
+
+    w: np.ndarray
+    H: np.ndarray
+    dim_input: int
+    dim_output: int
+    sampling_time: float
+    name: str
+
+
+# A model with states, and any model that has a frequency response.
 ModelLike: TypeAlias = LTIModel | SecondOrderModel
+LinearModel: TypeAlias = LTIModel | SecondOrderModel | LinearDelayModel | TransferFunction | Tabulated
 
 # Whatever pyMOR's `Parameters.parse` understands.
 MuLike: TypeAlias = Mu | Mapping[str, float | Sequence[float] | np.ndarray] | Sequence[float] | np.ndarray | float

@@ -5,16 +5,20 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 
+from pymor_flcure.axis import CONTINUOUS, Axis
 from pymor_flcure.weights import Weight, WeightLike
 
 # A weight is first checked at so many points of each interval, evenly and logarithmically spaced. The latter reach this
 # far towards an edge at 0 or at infinity.
 _CHECKPOINTS = 200
 _REACH = 1e12
+
+# An edge this close to the Nyquist frequency, relative to it, is that frequency as someone has typed it.
+_SAME_EDGE = 1e-9
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -52,6 +56,7 @@ class Band:
 
     intervals: tuple[tuple[float, float], ...]
     weighting: Weight | None = None
+    axis: ClassVar[Axis] = CONTINUOUS
 
     def __init__(self, lo: float | BandLike, hi: float | None = None, *, weight: WeightLike | None = None) -> None:
         merged: list[tuple[float, float]] = []
@@ -117,6 +122,14 @@ class Band:
         """Return the weight at these frequencies, which is 1 if there is none."""
         return np.ones(len(omega)) if self.weighting is None else self.weighting(omega)
 
+    def peak_factors(self, omega: np.ndarray) -> np.ndarray:
+        """Return what turns the size of a sampled error into the weighted one that `tol` bounds."""
+        return self.weights_at(omega) * np.abs(self.axis.factors(1j * omega)[:, 0, 0])
+
+    def feedthrough_at(self, s: np.ndarray, D: np.ndarray) -> np.ndarray:
+        """Return what `D` adds to the samples for a norm. That is nothing if it would make the norm infinite."""
+        return self.is_finite * D / self.axis.factors(s)
+
     def _check_weight(self) -> None:
         points = []
         for a, b in self:
@@ -136,6 +149,46 @@ class Band:
     def __str__(self) -> str:
         intervals = ', '.join(f'[{a:.10g}, {b:.10g}]' for a, b in self)
         return f'{intervals} rad/s' if self.weighting is None else f'{intervals} rad/s, weighted'
+
+
+class TwinBand(Band):
+    """The band of a discrete-time model as its twin sees it. It still reads as the band that was `given`."""
+
+    given: Band
+
+    def __init__(self, given: Band, axis: Axis) -> None:
+        nyquist = math.pi / axis.sampling_time
+        edges = np.array(given.intervals)
+        is_nyquist = np.isinf(edges) | (np.abs(edges - nyquist) <= _SAME_EDGE * nyquist)
+        if np.any((edges > nyquist) & ~is_nyquist) or is_nyquist[:, 0].any():
+            raise ValueError(f'band is {given}, but the sampling time {axis.sampling_time:g} leaves no frequency above '
+                             f'the Nyquist frequency of {nyquist:.10g} rad/s. End the band there, or at inf.')
+        super().__init__(np.where(is_nyquist, np.inf, axis.twin_frequency(np.minimum(edges, nyquist))))
+        weighting = given.weighting
+        if weighting is not None:
+            twin = Weight(lambda omega: weighting(axis.frequency(omega)))
+            twin.poles = axis.twin_point(np.exp(axis.sampling_time * weighting.poles))
+            object.__setattr__(self, 'weighting', twin)
+        object.__setattr__(self, 'given', given)
+        object.__setattr__(self, 'axis', axis)
+
+    @property
+    def unweighted(self) -> Band:
+        """The same intervals without a weight."""
+        return self if self.weighting is None else TwinBand(self.given.unweighted, self.axis)
+
+    @property
+    def is_finite(self) -> bool:
+        """Whether a constant has a finite norm, as it has on any part of the circle."""
+        return True
+
+    def __str__(self) -> str:
+        return str(self.given)
+
+
+def on_axis(band: Band, axis: Axis) -> Band:
+    """Return the band that the algorithms work on, for a model with this axis."""
+    return TwinBand(band, axis) if axis.sampling_time else band
 
 
 # A band, a pair `(lo, hi)`, or a list of pairs and bands.

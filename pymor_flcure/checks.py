@@ -5,10 +5,11 @@ from collections.abc import Sequence
 from numbers import Integral, Real
 
 import numpy as np
-from pymor.models.iosys import LTIModel, SecondOrderModel
+from pymor.models.iosys import LinearDelayModel, LTIModel, SecondOrderModel
+from pymor.models.transfer_function import TransferFunction
 from pymor.parameters.base import Mu, Parameters
 
-from pymor_flcure.aliases import ModelLike, MuLike
+from pymor_flcure.aliases import LinearModel, ModelLike, MuLike, Tabulated
 
 
 def check_count(name: str, value: object, minimum: int = 1) -> None:
@@ -29,6 +30,14 @@ def check_tolerance(name: str, value: object) -> None:
         raise TypeError(f'{name} must be a positive number such as 1e-6, got {value!r}.')
     if not 0 < float(value) < math.inf:
         raise ValueError(f'{name} must be positive and finite, such as 1e-6, got {value}.')
+
+
+def check_effort(value: object, name: str = 'effort') -> None:
+    """Accept a finite number of at least 0."""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f'{name} must be a number such as 0 or 1, got {value!r}.')
+    if not 0 <= float(value) < math.inf:
+        raise ValueError(f'{name} must be finite and at least 0, got {value}.')
 
 
 def check_flag(name: str, value: object) -> None:
@@ -56,23 +65,42 @@ def parse_numbers(numbers: object, name: str) -> np.ndarray:
     return array.astype(complex)
 
 
-def as_lti(model: ModelLike, name: str = 'model') -> LTIModel:
-    """Return a continuous-time model in first-order form, or raise an error that names the argument."""
+def as_model(model: LinearModel, name: str = 'model') -> LinearModel:
+    """Return any model that has a frequency response, one with states in first-order form, or raise an error."""
     if isinstance(model, SecondOrderModel):
         model = model.to_lti()
-    if not isinstance(model, LTIModel):
+    if not isinstance(model, LTIModel | LinearDelayModel | TransferFunction | Tabulated):
         remedy = 'Call its to_lti() first.' if hasattr(model, 'to_lti') else 'See LTIModel.from_matrices.'
-        raise TypeError(f'{name} must be an LTIModel or a SecondOrderModel, got {type(model).__name__}. {remedy}')
-    if model.sampling_time > 0:
-        raise ValueError(f'{name} is a discrete-time model, but bands are for continuous time. '
-                         'Convert it with to_continuous().')
+        raise TypeError(f'{name} must be an LTIModel, a SecondOrderModel, a LinearDelayModel, a TransferFunction or '
+                        f'FrequencyData, got {type(model).__name__}. {remedy}')
     if model.dim_input == 0 or model.dim_output == 0:
         raise ValueError(f'{name} needs at least one input and one output.')
     return model
 
 
+def as_lti(model: LinearModel, name: str = 'model') -> LTIModel:
+    """Return a model in first-order form, or raise an error that names the argument."""
+    model = as_model(model, name)
+    if not isinstance(model, LTIModel):
+        raise TypeError(f'{name} must be an LTIModel or a SecondOrderModel here, since this needs its states, got '
+                        f'{type(model).__name__}. FLCUREReductor needs only the response.')
+    return model
+
+
+def as_continuous_lti(model: LinearModel, name: str) -> LTIModel:
+    """Return a continuous-time model in first-order form, for the methods that rest on its dissipation."""
+    model = as_lti(model, name)
+    if model.sampling_time > 0:
+        raise ValueError(f'{name} is a discrete-time model, and this is for continuous time. FLCUREReductor and '
+                         'fl_h2_error take discrete ones.')
+    return model
+
+
 def check_same_ports(fom: ModelLike, rom: ModelLike) -> None:
     """Accept two models that can be compared."""
+    if fom.sampling_time != rom.sampling_time:
+        raise ValueError(f'rom has the sampling time {rom.sampling_time:g}, but fom has {fom.sampling_time:g}. They '
+                         'must agree; 0 is continuous time.')
     if (fom.dim_input, fom.dim_output) != (rom.dim_input, rom.dim_output):
         raise ValueError(f'rom has {rom.dim_input} inputs and {rom.dim_output} outputs, but fom has '
                          f'{fom.dim_input} and {fom.dim_output}. They must agree.')

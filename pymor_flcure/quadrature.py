@@ -138,6 +138,10 @@ class Rule:
         self.s = 1j * self.omega
         self.root = np.sqrt(self.weights)
 
+    def part(self, which: np.ndarray | list[int]) -> Rule:
+        """Return the rule on the panels with these indices."""
+        return Rule(self.panels[which], self.nodes, self.weighting)
+
     def norm(self, values: np.ndarray) -> float:
         """Return the band norm of samples whose first axis runs over the nodes."""
         return float(np.linalg.norm(self.root[:, None] * values.reshape(len(self.s), -1)))
@@ -152,3 +156,26 @@ class Rule:
         """Undo :meth:`columns`. Where the weight is zero, so are the values."""
         weighted = np.ascontiguousarray(columns.T).view(complex).reshape(columns.shape[1], len(self.s), -1)
         return weighted.transpose(1, 0, 2) / np.where(self.root > 0, self.root, np.inf)[:, None, None]
+
+
+class SampleRule(Rule):
+    """A rule on given frequencies. Each has a panel of its own, whose length is its weight."""
+
+    def __init__(self, panels: np.ndarray, omega: np.ndarray, weighting: Weight | None = None) -> None:
+        self.panels, self.nodes, self.weighting, self.omega = panels, 1, weighting, omega
+        self.weights = np.diff(panels)[:, 0] / np.pi * (1 if weighting is None else weighting(omega)**2)
+        self.s, self.root = 1j * omega, np.sqrt(self.weights)
+
+    @classmethod
+    def covering(cls, band: Band, omega: np.ndarray) -> SampleRule:
+        """Return the trapezoidal rule for rising frequencies on the band. The outermost count up to its edges."""
+        panels = []
+        for lo, hi in band:
+            inside = omega[(lo <= omega) & (omega <= hi)]
+            cuts = np.concatenate([[lo], (inside[:-1] + inside[1:]) / 2, [hi]])[:len(inside) + 1]
+            panels.append(np.column_stack([cuts[:-1], cuts[1:]]))
+        return cls(np.vstack(panels), omega, band.weighting)
+
+    def part(self, which: np.ndarray | list[int]) -> SampleRule:
+        """Return the rule on the samples with these indices."""
+        return SampleRule(self.panels[which], self.omega[which], self.weighting)

@@ -40,7 +40,8 @@ class Weight:
             if isinstance(model, LTIModel) and 0 < model.order <= _SMALL_FILTER:
                 self._matrices = [to_matrix(getattr(model, name), 'dense') * 1. for name in 'ABCDE']
                 poles = spla.eigvals(self._matrices[0], self._matrices[-1])
-                self.poles = poles[np.isfinite(poles)]
+                poles = poles[np.isfinite(poles)] + 0j
+                self.poles = np.log(poles[poles != 0]) / model.sampling_time if model.sampling_time else poles
         elif not callable(source):
             raise TypeError('weight must be a function of the frequency in rad/s, or a pyMOR model with one input and '
                             f'one output, got {source!r}.')
@@ -66,14 +67,14 @@ class Weight:
 
     @staticmethod
     def _check_model(function: TransferFunction) -> None:
-        if (function.dim_input, function.dim_output) != (1, 1) or function.parametric or function.sampling_time:
-            raise ValueError('A model as a weight needs one input and one output, continuous time and no parameters.')
+        if (function.dim_input, function.dim_output) != (1, 1) or function.parametric:
+            raise ValueError('A model as a weight needs one input and one output, and no parameters.')
 
     def _evaluate(self, omega: np.ndarray) -> np.ndarray:
         if self._matrices is not None:
             A, B, C, D, E = self._matrices
             try:
-                return np.abs(C @ np.linalg.solve(1j * omega[:, None, None] * E - A, B[None]) + D)[:, 0, 0]
+                return np.abs(C @ np.linalg.solve(self._point(omega)[:, None, None] * E - A, B[None]) + D)[:, 0, 0]
             except np.linalg.LinAlgError:
                 raise ValueError('weight is not finite, since it has a pole on the band.') from None
         if not isinstance(self._function, TransferFunction):
@@ -85,11 +86,15 @@ class Weight:
                 pass  # a function for single numbers
         return np.array([self._at(frequency) for frequency in omega.tolist()])
 
+    def _point(self, omega: Any) -> Any:
+        sampling_time = self._function.sampling_time
+        return np.exp(1j * omega * sampling_time) if sampling_time else 1j * omega
+
     def _at(self, omega: float) -> float:
         if omega not in self._known:
             is_model = isinstance(self._function, TransferFunction)
             try:
-                value = abs(self._function.eval_tf(1j * omega).item()) if is_model else self._function(omega)
+                value = abs(self._function.eval_tf(self._point(omega)).item()) if is_model else self._function(omega)
             except (ZeroDivisionError, OverflowError):
                 return np.inf
             self._known[omega] = value

@@ -1,7 +1,7 @@
 """The random campaign: `python tests/campaign.py COUNT [FIRST_SEED]`. It prints each failure, and a summary.
 
 A case fails if it is refused, gets any warning, misses its tolerance, is unstable, or is far slower than its peers.
-Only the warning that the ROM may mislead off the band is allowed, and those cases are counted.
+Two warnings are allowed, and counted: that the ROM may mislead off the band, and that a loss factor ends the run.
 """
 
 import sys
@@ -14,13 +14,15 @@ from typing import NamedTuple
 import conftest  # noqa: F401, I001 (limits the threads before NumPy is loaded)
 import numpy as np
 import oracle
-from structures import structured_case
+from structures import case_of_another_kind, structured_case
 from support import SMALL, default
 
-from pymor_flcure import FLCUREReductor
+from pymor_flcure import FLCUREReductor, FrequencyData
 
 # Relative to the median time of the cases of the same structure.
 FAR_SLOWER = 100
+
+NOT_CAUSAL = 'More states no longer pay'
 
 
 class Outcome(NamedTuple):
@@ -30,12 +32,14 @@ class Outcome(NamedTuple):
     seconds: float
     failure: str | None
     may_mislead: bool
+    stopped: bool
 
 
 def run_case(seed):
-    case, rng = structured_case(seed), np.random.default_rng([seed, 1])
+    case = case_of_another_kind(seed // 3) if seed % 3 == 2 else structured_case(seed - seed // 3)
+    rng = np.random.default_rng([seed, 1])
     rtol, as_large, version = 10.**-rng.integers(1, 8), rng.random() < 0.5, str(rng.choice(['V', 'V', 'W']))
-    description = f'{case.kind}, order {case.fom.order}, band {case.band}, rtol {rtol:g}, {version} type'
+    description = f'{case.kind}, band {case.band}, rtol {rtol:g}, {version} type'
     start = time.process_time()
     with default(SMALL, 0 if as_large else 400), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter('always')
@@ -44,16 +48,23 @@ def run_case(seed):
         except Exception as error:
             rom, failure = None, f'refused: {error!r}'
     seconds = time.process_time() - start
-    others = [warning for warning in caught if 'may mislead' not in str(warning.message)]
+    messages = [str(warning.message) for warning in caught]
+    others = [message for message in messages if 'may mislead' not in message and NOT_CAUSAL not in message]
+    stopped = any(NOT_CAUSAL in message for message in messages)
     if failure is None:
-        failure = f'warned: {others[0].message}' if others else check(case, rom, rtol)
+        failure = f'warned: {others[0]}' if others else check(case, rom, np.inf if stopped else rtol)
     return Outcome(seed, case.kind.split(',')[0], description + ', as a large model' * as_large, seconds, failure,
-                   len(others) < len(caught))
+                   any('may mislead' in message for message in messages), stopped)
 
 
 def check(case, rom, rtol):
     if not oracle.is_stable(rom):
         return 'unstable'
+    if rtol == np.inf:
+        return None
+    if isinstance(case.fom, FrequencyData):
+        error = oracle.error_on_samples(case.fom, rom)
+        return f'missed in silence: {error:.3e}' if error > rtol else None
     norm = oracle.norm(case.exact, case.band, rtol=1e-4)
     error = oracle.error(case.exact, rom, case.band, rtol=1e-3, atol=1e-2 * rtol * norm)
     return f'missed in silence: {error / norm:.3e}' if error > rtol * norm else None
@@ -71,7 +82,8 @@ def main(count, first=0):
         peers = [outcome for outcome in outcomes if outcome.structure == structure]
         seconds = [outcome.seconds for outcome in peers]
         print(f'{structure}: {len(peers)} cases, median {np.median(seconds):.2f} s, longest {max(seconds):.1f} s, '
-              f'{sum(outcome.may_mislead for outcome in peers)} warned of as misleading off the band')
+              f'{sum(outcome.may_mislead for outcome in peers)} warned of as misleading off the band, '
+              f'{sum(outcome.stopped for outcome in peers)} stopped as not causal')
         for outcome in peers:
             if outcome.seconds > FAR_SLOWER * np.median(seconds):
                 failures['slow'] += 1

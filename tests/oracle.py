@@ -1,6 +1,7 @@
 """Independent values: direct solves, adaptive quadrature and dense Lyapunov solves. Nothing here uses the package."""
 
 import numpy as np
+import scipy.integrate
 import scipy.linalg as spla
 import scipy.signal
 import scipy.sparse as sps
@@ -14,7 +15,8 @@ def matrices(model, mu=None):
     """Return A, B, C, D, E in double precision; A and E stay sparse if they are large."""
     model = model.to_lti() if hasattr(model, 'Cp') else model
     form = 'csc' if model.order > 150 else 'dense'
-    return [to_matrix(getattr(model, name), form if name in 'AE' else 'dense', mu).astype(float) for name in 'ABCDE']
+    found = [to_matrix(getattr(model, name), form if name in 'AE' else 'dense', mu) for name in 'ABCDE']
+    return [M.astype(np.result_type(M.dtype, float)) for M in found]
 
 
 def dense_matrices(model, mu=None):
@@ -22,17 +24,20 @@ def dense_matrices(model, mu=None):
 
 
 class Transfer:
-    """A transfer function by one direct solve a frequency."""
+    """A transfer function by one direct solve a frequency. A discrete one is taken on the unit circle."""
 
     def __init__(self, model, mu=None):
         self.A, self.B, self.C, self.D, self.E = matrices(model, mu)
         self.poles = np.zeros(0) if sps.issparse(self.A) else spla.eigvals(self.A, self.E)
-        self._known = {}
+        self._known, self.step = {}, model.sampling_time
+        if self.step:
+            self.poles = np.log(self.poles[np.isfinite(self.poles) & (self.poles != 0)]) / self.step
 
     def states(self, omega):
+        points = np.exp(1j * self.step * np.array(omega)) if self.step else 1j * np.array(omega)
         if sps.issparse(self.A):
-            return np.array([spsla.splu((1j * w * self.E - self.A).tocsc()).solve(self.B + 0j) for w in omega])
-        return np.linalg.solve(1j * np.reshape(omega, (-1, 1, 1)) * self.E - self.A, self.B[None] + 0j)
+            return np.array([spsla.splu((s * self.E - self.A).tocsc()).solve(self.B + 0j) for s in points])
+        return np.linalg.solve(points.reshape(-1, 1, 1) * self.E - self.A, self.B[None] + 0j)
 
     def __call__(self, omega):
         if missing := [w for w in omega if w not in self._known]:
@@ -48,6 +53,16 @@ class AllPole(Transfer):
 
     def __call__(self, omega):
         return np.prod(self.poles / (self.poles - 1j * np.reshape(omega, (-1, 1))), axis=1)[:, None, None]
+
+
+class Formula(Transfer):
+    """A transfer function that is given as a function of s."""
+
+    def __init__(self, function, poles=()):
+        self.function, self.poles = function, np.asarray(poles)
+
+    def __call__(self, omega):
+        return np.array([np.atleast_2d(self.function(1j * w)) for w in omega])
 
 
 def integrate(function, band, poles=(), rtol=1e-10, atol=0.):
@@ -102,6 +117,13 @@ def relative_error(fom, rom, band, mu=None):
     return error(H, rom, band, mu, atol=1e-13 * size) / size
 
 
+def error_on_samples(data, rom):
+    """Return the relative error on frequency data, by the trapezoidal rule."""
+    error, norm = (scipy.integrate.trapezoid(np.sum(np.abs(values)**2, axis=(1, 2)), data.w)
+                   for values in (data.H - Transfer(rom)(data.w), data.H))
+    return np.sqrt(error / norm)
+
+
 def error_at_random(fom, rom, band, count):
     """Estimate the error from one random frequency in each of `count` equal parts of the band."""
     lo, hi = band
@@ -134,7 +156,8 @@ def peak(fom, rom, band):
 
 def is_stable(rom, mu=None):
     A, *_, E = dense_matrices(rom, mu)
-    return bool(np.all(spla.eigvals(A, E).real < 0))
+    poles = spla.eigvals(A, E)
+    return bool(np.all(np.abs(poles) < 1 if rom.sampling_time else poles.real < 0))
 
 
 def band_function(A, band):

@@ -7,10 +7,13 @@ import oracle
 import scipy.linalg as spla
 import scipy.sparse as sps
 from generated import random_case
-from pymor.models.iosys import LTIModel, SecondOrderModel
+from pymor.models.iosys import LinearDelayModel, LTIModel, SecondOrderModel
+from pymor.models.transfer_function import TransferFunction
 from pymor.operators.constructions import LincombOperator
 from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.parameters.functionals import ProjectionParameterFunctional
+
+from pymor_flcure import FrequencyData
 
 
 class Case(NamedTuple):
@@ -187,7 +190,70 @@ def _disguised(rng, fom):
     return LTIModel.from_matrices(store(A), B, C, D, store(E)), how and f', {how}'
 
 
+def _chain(rng, size):
+    """Return the mass, the stiffness and the ports of a grounded network of springs."""
+    n = 2 + size // 3
+    return np.diag(10**rng.uniform(-0.5, 0.5, n)), _springs(rng, n) + 0.3 * np.eye(n), *_ports(rng, n)
+
+
+def _damped_chain(rng, size):
+    M, K, B, C = _chain(rng, size)
+    return _first_order(M, 10**rng.uniform(-2, -0.5) * M + 10**rng.uniform(-4, -2) * K, K, B, C)
+
+
+def discrete(rng, size):
+    """A structure behind a zero-order hold, sampled slowly or fast."""
+    A, B, C, _, E = oracle.matrices(_damped_chain(rng, size))
+    step = 10**rng.uniform(-3, -0.3)
+    A, B = np.linalg.solve(E, A), np.linalg.solve(E, B)
+    sampled = spla.expm(step * A)
+    fom = LTIModel.from_matrices(sampled, np.linalg.solve(A, sampled @ B - B), C,
+                                 rng.normal(size=(len(C), B.shape[1])) * (rng.random() < 0.3), sampling_time=step)
+    nyquist = np.pi / step
+    band = np.minimum(_band(rng, 0.5, min(8, nyquist / 2)), nyquist)
+    return fom, oracle.Transfer(fom), [(lo, hi) for lo, hi in band.tolist() if lo < hi]
+
+
+def transfer_function(rng, size):
+    """A structure that is known only by its values, behind a dead time or a diffusion."""
+    H, tau, power = oracle.Transfer(_damped_chain(rng, size // 2)), 10**rng.uniform(-2, -0.7), rng.choice([1, 0.5])
+
+    def function(s):
+        return H.C @ np.linalg.solve(s * H.E - H.A, H.B) * np.exp(-(tau * s)**power)
+
+    return TransferFunction(H.B.shape[1], len(H.C), function), oracle.Formula(function, H.poles), _band(rng, 0.5, 4)
+
+
+def delayed_feedback(rng, size):
+    """Diffusion with a delayed loss, which is too weak to make it unstable."""
+    n, tau = 6 + 2 * size, 10**rng.uniform(-2, -0.7)
+    A = n * (np.eye(n, k=1) + np.eye(n, k=-1) - 2 * np.eye(n)) - 2 * np.eye(n)
+    delayed, (B, C) = np.diag(rng.uniform(-1.5, 1.5, n)), _ports(rng, n)
+    fom = LinearDelayModel(NumpyMatrixOperator(sps.csc_matrix(A)), (NumpyMatrixOperator(sps.csc_matrix(delayed)),),
+                           (tau,), NumpyMatrixOperator(B), NumpyMatrixOperator(C))
+    exact = oracle.Formula(lambda s: C @ np.linalg.solve(s * np.eye(n) - A - np.exp(-tau * s) * delayed, B))
+    return fom, exact, _band(rng, 0.5, 10)
+
+
+def loss_factor(rng, size):
+    """A structure with a complex stiffness, on a band of at most a decade."""
+    M, K, B, C = _chain(rng, size)
+    fom = SecondOrderModel.from_matrices(M, 0 * M, K * (1 + 1j * 10**rng.uniform(-3, -1.5)), B, C)
+    lo = 10**rng.uniform(-0.5, 0.5)
+    exact = oracle.Transfer(fom)
+    exact.poles = exact.poles[exact.poles.imag > 0]
+    return fom, exact, [(lo, lo * 10**rng.uniform(0.1, 1))]
+
+
+def samples(rng, size):
+    """Exact samples of a structure at uneven frequencies. The error is that on the samples."""
+    H, (lo, hi) = oracle.Transfer(_damped_chain(rng, size)), _band(rng, 0.5, 8)[0]
+    w = np.append([lo, hi], rng.uniform(lo, hi, 150 + 5 * size))
+    return FrequencyData(w, H(w) + rng.normal() * (rng.random() < 0.5)), H, [(lo, hi)]
+
+
 STRUCTURES = [circuit, algebraic_loop, lumped_masses, constraints, free_body, companion, cascade]
+OTHER_KINDS = [discrete, transfer_function, delayed_feedback, loss_factor, samples]
 
 
 def structured_case(seed, largest=40):
@@ -200,6 +266,12 @@ def structured_case(seed, largest=40):
     fom, exact, band = STRUCTURES[index](rng, int(rng.integers(largest)))
     fom, how = _disguised(rng, fom)
     return Case(STRUCTURES[index].__name__ + how, fom, exact, band)
+
+
+def case_of_another_kind(seed, largest=40):
+    """Return a case that is no real, continuous model with states. The kinds take turns."""
+    rng, kind = np.random.default_rng(seed), OTHER_KINDS[seed % len(OTHER_KINDS)]
+    return Case(kind.__name__, *kind(rng, int(rng.integers(largest))))
 
 
 def unequal_chain(masses, seed, damping=0.002):

@@ -88,7 +88,7 @@ def transposed(model):
 
 
 def factorizations(model, band, mu=None):
-    return len(surrogate_for(model, Band(band), model.parameters.parse(mu)).pencil.solver.shifts)
+    return surrogate_for(model, Band(band), model.parameters.parse(mu)).source.factorizations
 
 
 @contextmanager

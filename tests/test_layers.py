@@ -11,7 +11,7 @@ MODULES = {'.'.join(file.relative_to(PACKAGE).with_suffix('').parts): ast.parse(
 
 # From the bottom. A module may import from its own part, and from those in earlier rows.
 LAYERS = [
-    ['weights'],
+    ['axis', 'weights'],
     ['aliases', 'band', 'diagnostics', 'linalg', 'settings', 'threads', 'algorithms.__init__'],
     ['checks', 'quadrature'],
     ['solvers'],
@@ -20,7 +20,7 @@ LAYERS = [
     ['algorithms.realization'],
     ['algorithms.cascade'],
     ['algorithms.poles'],
-    ['algorithms.norms', 'algorithms.gramians'],
+    ['algorithms.norms', 'algorithms.gramians', 'algorithms.step_response'],
     ['algorithms.error_bound'],
     ['models'],
     ['reductors'],

@@ -2,9 +2,18 @@ import matplotlib.pyplot as plt
 import numpy as np
 import oracle
 import pytest
-from support import REDUCTORS, factorizations, maybe_unstable, random_model
+from matplotlib.figure import Figure
+from pymor.models.iosys import LTIModel
+from support import REDUCTORS, factorizations, heat_rod, maybe_unstable, random_model
 
-from pymor_flcure import FLCUREReductor, plot_error_decay, plot_poles, plot_response, plot_singular_values
+from pymor_flcure import (
+    FLCUREReductor,
+    plot_error_decay,
+    plot_poles,
+    plot_response,
+    plot_singular_values,
+    plot_step_response,
+)
 from pymor_flcure.models.examples import convection_diffusion_example
 
 BAND = (2, 6)
@@ -61,3 +70,42 @@ def test_poles(ax):
     assert np.sort_complex(2 * np.pi * (x + 1j * y)) == pytest.approx(
         np.sort_complex(rom.poles()[rom.poles().imag >= 0])
     )
+
+
+@pytest.mark.parametrize('build, band', [(lambda: random_model(order=9), (0, 30)), (lambda: heat_rod(450), (0, 1000))])
+def test_step_response_against_an_integrator(build, band):
+    fom = build()
+    rom = FLCUREReductor(fom, band, match_dc=True).reduce(rtol=1e-2)
+    lines = plot_step_response(fom, rom, ax=Figure().subplots()).lines
+    times, channels = lines[0].get_xdata(), fom.dim_input * fom.dim_output
+    for model, drawn in ((fom, lines[:channels]), (rom, lines[channels:])):
+        expected = oracle.simulate(model, np.ones_like, times).reshape(len(times), -1)
+        summed = np.reshape([line.get_ydata() for line in drawn], (fom.dim_output, fom.dim_input, -1)).sum(axis=1)
+        assert np.abs(summed.T - expected).max() <= 1e-3 * np.abs(expected).max()
+
+
+def test_discrete_model():
+    fom = LTIModel.from_matrices(np.diag([0.9, -0.5]), np.ones((2, 1)), np.ones((1, 2)), np.eye(1), sampling_time=0.1)
+    times, steps = plot_step_response(fom, fom, T=2, ax=Figure().subplots()).lines[0].get_data()
+    k = np.arange(21)
+    assert np.allclose(times, 0.1 * k) and np.allclose(steps, 1 + (1 - 0.9**k) / 0.1 + (1 - (-0.5)**k) / 1.5)
+    omega, gains = plot_response(fom, fom, (1, np.inf), ax=Figure().subplots()).lines[0].get_data()
+    assert omega[-1] == pytest.approx(10 * np.pi) and np.allclose(gains, np.abs(oracle.Transfer(fom)(omega)).ravel())
+    assert sorted(plot_poles(fom, (1, 5), ax=Figure().subplots()).lines[0].get_xdata()) == pytest.approx([-0.5, 0.9])
+
+
+def test_a_rom_is_faint_where_nothing_checks_it():
+    fom, band = heat_rod(450), (10, 100)
+    _, rom, _, unchecked = plot_response(fom, FLCUREReductor(fom, band).reduce(4), band, ax=Figure().subplots()).lines
+    omega = rom.get_xdata()
+    assert np.array_equal(np.isfinite(rom.get_ydata()), (10 <= omega) & (omega <= 100))
+    assert unchecked.get_label() == 'not checked' and unchecked.get_alpha() < 1
+
+
+def test_each_method_keeps_its_colour():
+    fom, band = random_model(), (2, 6)
+    rom = FLCUREReductor(fom, band).reduce(4)
+    colours = [{line.get_label().split(',')[0]: line.get_color() for line in
+                plot_response(fom, dict.fromkeys(labels, rom), band, ax=Figure().subplots()).lines}
+               for labels in (['FLCURE', 'FLBT'], ['FLBT'])]
+    assert colours[0]['FLBT'] == colours[1]['FLBT'] != colours[0]['FLCURE']

@@ -14,7 +14,7 @@ from pymor_flcure.algorithms.surrogate.sharing import finest_surrogate
 from pymor_flcure.algorithms.surrogate.structures import Structure, structure_of
 from pymor_flcure.aliases import ModelLike, MuLike
 from pymor_flcure.band import Band, BandLike
-from pymor_flcure.checks import as_lti, check_same_ports, parse_mu
+from pymor_flcure.checks import as_continuous_lti, as_lti, check_same_ports, parse_mu
 from pymor_flcure.diagnostics import warn
 from pymor_flcure.solvers.dissipation import Dissipation
 from pymor_flcure.solvers.pencil import Pencil
@@ -61,7 +61,7 @@ def fl_h2_error_bound(fom: ModelLike, rom: ModelLike, band: BandLike, mu: MuLike
     >>> fl_h2_error_bound(fom, rom, band) <= 1.5e-4 * fl_h2_norm(fom, band)
     True
     """
-    fom, rom, band = as_lti(fom, 'fom'), as_lti(rom, 'rom'), Band(band)
+    fom, rom, band = as_continuous_lti(fom, 'fom'), as_lti(rom, 'rom'), Band(band)
     check_same_ports(fom, rom)
     mu = parse_mu([fom, rom], mu)
     return ErrorBound(fom, band, parse_mu(fom, mu)).of(rom, mu)

@@ -16,6 +16,7 @@ from pymor_flcure.algorithms.sampling.shifts import Shift
 from pymor_flcure.algorithms.surrogate.sharing import surrogate_for
 from pymor_flcure.algorithms.surrogate.surrogate import STATE_RTOL, Surrogate
 from pymor_flcure.aliases import ModelLike, MuLike, Numbers
+from pymor_flcure.axis import Axis
 from pymor_flcure.band import Band, BandLike
 from pymor_flcure.checks import as_lti, check_choice, parse_mu
 from pymor_flcure.diagnostics import warn
@@ -60,7 +61,8 @@ def fl_gramian(model: ModelLike, band: BandLike, typ: GramianType, mu: MuLike | 
     """
     model, band = as_lti(model), Band(band)
     check_choice('typ', typ, ('c_lr', 'o_lr', 'c_dense', 'o_dense'))
-    checked = None if shifts is None else parse_shifts(shifts, 'shifts', {'b': 1, 'c': 1}, 'b')
+    ports = {'b': 1, 'c': 1}
+    checked = None if shifts is None else parse_shifts(shifts, 'shifts', ports, 'b', axis=Axis.of(model))
     surrogate = surrogate_for(model, band, parse_mu(model, mu))
     side = surrogate if typ.startswith('c') else surrogate.T
     if checked is None:

@@ -7,9 +7,10 @@ from pymor.parameters.base import Mu
 from pymor_flcure.algorithms.sampling.sums import Peak, ResponseSum
 from pymor_flcure.algorithms.surrogate.sharing import Terms, finest_surrogate, split_surrogate, terms_of
 from pymor_flcure.algorithms.surrogate.surrogate import FIRST_RTOL, MARGIN, Surrogate
-from pymor_flcure.aliases import ModelLike, MuLike
+from pymor_flcure.aliases import LinearModel, MuLike
+from pymor_flcure.axis import Axis
 from pymor_flcure.band import Band, BandLike
-from pymor_flcure.checks import as_lti, check_same_ports, parse_mu
+from pymor_flcure.checks import as_model, check_same_ports, parse_mu
 from pymor_flcure.diagnostics import warn
 from pymor_flcure.solvers.shifted import PoleOnTheBand
 
@@ -23,15 +24,16 @@ _SMALLEST_SUM = 1e-10
 _SAME_PART = 1e-7
 
 
-def fl_h2_norm(model: ModelLike, band: BandLike, mu: MuLike | None = None) -> float:
+def fl_h2_norm(model: LinearModel, band: BandLike, mu: MuLike | None = None) -> float:
     """Compute the H2,Ω norm, the root of `1/pi` times the integral of `|H(jω)|_F²` over the band.
 
     See Section 2 of the paper. The feedthrough counts, so on an unbounded band the norm is infinite unless it is zero.
+    For a discrete model the integral is over `ω T`, so up to the Nyquist frequency this is pyMOR's `h2_norm`.
 
     Parameters
     ----------
     model
-        An |LTIModel| or a |SecondOrderModel|.
+        Any model that :class:`FLCUREReductor` takes.
     band
         The :class:`~pymor_flcure.Band`.
     mu
@@ -47,10 +49,10 @@ def fl_h2_norm(model: ModelLike, band: BandLike, mu: MuLike | None = None) -> fl
     >>> round(fl_h2_norm(lag, (0, 1))**2, 12)
     0.25
     """
-    return h2_norm(terms_of(as_lti(model)), Band(band), mu)
+    return h2_norm(terms_of(as_model(model)), Band(band), mu)
 
 
-def fl_h2_error(fom: ModelLike, rom: ModelLike, band: BandLike, mu: MuLike | None = None) -> float:
+def fl_h2_error(fom: LinearModel, rom: LinearModel, band: BandLike, mu: MuLike | None = None) -> float:
     """Compute the absolute H2,Ω norm of `fom - rom`, which stays accurate down to 1e-10 of the norm of `fom`.
 
     Parameters
@@ -72,7 +74,7 @@ def fl_h2_error(fom: ModelLike, rom: ModelLike, band: BandLike, mu: MuLike | Non
     >>> fl_h2_error(fom, rom, band) <= 1e-3 * fl_h2_norm(fom, band)
     True
     """
-    fom, rom = as_lti(fom, 'fom'), as_lti(rom, 'rom')
+    fom, rom = as_model(fom, 'fom'), as_model(rom, 'rom')
     check_same_ports(fom, rom)
     negated = tuple((-sign, term) for sign, term in terms_of(rom))
     return h2_norm(terms_of(fom) + negated, Band(band), mu)
@@ -81,12 +83,13 @@ def fl_h2_error(fom: ModelLike, rom: ModelLike, band: BandLike, mu: MuLike | Non
 def h2_norm(terms: Terms, band: Band, mu: MuLike | None) -> float:
     """Return the norm of a signed sum of models."""
     total = _resolved_sum(terms, band, mu)
-    return np.inf if not band.is_finite and total.D.any() else total.norm
+    return total.norm if total.is_finite else np.inf
 
 
 def peak_gain(terms: Terms, band: Band, mu: MuLike | None) -> Peak:
     """Return the largest singular value of a signed sum of models on the band, and its frequency."""
-    return _resolved_sum(terms, band, mu).peak()
+    gain, omega = _resolved_sum(terms, band, mu).peak()
+    return Peak(gain, float(Axis.of(terms[0][1]).frequency(np.array(omega))))
 
 
 def _resolved_sum(terms: Terms, band: Band, mu: MuLike | None) -> ResponseSum:
@@ -97,7 +100,8 @@ def _resolved_sum(terms: Terms, band: Band, mu: MuLike | None) -> ResponseSum:
     try:
         return _refined_sum([finest_surrogate(model, band, parse_mu(model, mu)) for model in signs], [*signs.values()])
     except PoleOnTheBand:
-        if len(signs) == 1 or (stable_parts := _without_common_poles(signs, band, mu)) is None:
+        can_split = len(signs) > 1 and all(isinstance(model, LTIModel) for model in signs)
+        if not can_split or (stable_parts := _without_common_poles(signs, band, mu)) is None:
             raise
     return _refined_sum(stable_parts, [*signs.values()])
 

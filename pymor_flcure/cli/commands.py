@@ -13,12 +13,13 @@ from pymor_flcure.algorithms.norms import fl_h2_error
 from pymor_flcure.algorithms.sampling.dense import DenseModel
 from pymor_flcure.algorithms.sampling.stability import is_stable
 from pymor_flcure.band import Band
+from pymor_flcure.cli.destination import Destination
 from pymor_flcure.cli.job import Job
 from pymor_flcure.cli.report import PICTURES, as_json, as_text, save_picture
 from pymor_flcure.cli.terminal import say, terminal
 from pymor_flcure.diagnostics import progress
 from pymor_flcure.files.load import load_model, source_files
-from pymor_flcure.files.output import check_output, save_model
+from pymor_flcure.files.output import check_output
 from pymor_flcure.models.examples import membrane_example
 from pymor_flcure.reductors.tolerance import Tolerance
 from pymor_flcure.reductors.uniform_tolerance import UniformTolerance
@@ -31,17 +32,20 @@ app = App(name='pymor-flcure', help='Frequency-limited model order reduction.', 
 
 @app.command
 def reduce(model: Path, /, *, band: list[tuple[float, float]], rtol: float | None = None, atol: float | None = None,
-           tol: float | None = None, pointwise: float | None = None, match_dc: bool = False,
-           keep_unstable: bool = False,
+           tol: float | None = None, pointwise: float | None = None,
            order: Annotated[int | None, Parameter(alias='-r')] = None, hz: bool = False, method: str = 'flcure',
-           output: Annotated[Path | None, Parameter(alias='-o')] = None, plot: Path | None = None,
+           match_dc: bool = False, keep_unstable: bool = False, effort: float | None = None, certify: bool = False,
+           mass: Path | None = None, damping: Path | None = None, force: list[str] | None = None,
+           sensor: list[str] | None = None, rayleigh: tuple[float, float] | None = None,
+           loss_factor: float | None = None, output: Annotated[Path | None, Parameter(alias='-o')] = None,
+           ports: str | None = None, reference_impedance: float | None = None, plot: Path | None = None,
            json: bool = False, max_bytes: float = 4e9) -> int:
     """Reduce a model from a file. The exit code is 3 if the tolerance is missed.
 
     Parameters
     ----------
     model
-        A .mat or .npz file, or a set of Matrix Market files.
+        A .mat, .npz or Touchstone file, a set of Matrix Market files, or the stiffness that an FE program exported.
     band
         LO HI in rad/s. Repeat it for several intervals.
     rtol
@@ -61,9 +65,30 @@ def reduce(model: Path, /, *, band: list[tuple[float, float]], rtol: float | Non
     hz
         Take and show frequencies in Hz.
     method
-        One of flcure, flpork, flbt and flirka. Only the first two are always stable.
+        One of flcure, flpork, flbt, flirka and structured. The first two are always stable. The last keeps a
+        second-order or a passive form.
+    effort
+        How long to search for a smaller model: 1 by default, and 0 for not at all.
+    certify
+        Prove a bound on the error, for a dissipative model.
+    mass
+        The file of an export's mass matrix, if it is not named as the program names it.
+    damping
+        The same for its damping matrix.
+    force
+        Where a force acts: node.direction, or a row number from 1 if the export has no labels. Repeat it for several.
+    sensor
+        Where a displacement is read, in the same form.
+    rayleigh
+        ALPHA BETA, to add the damping ALPHA M + BETA K.
+    loss_factor
+        Add structural damping with this loss factor.
     output
-        The .mat file for the reduced model.
+        The file for the reduced model: .mat, .npz, or a SPICE subcircuit as .sp or .cir.
+    ports
+        For SPICE: impedance, admittance, scattering or signal.
+    reference_impedance
+        For scattering ports, in ohms: by default that of a Touchstone file, or else 50.
     plot
         A .png, .pdf or .svg file for a one-page report.
     json
@@ -72,14 +97,17 @@ def reduce(model: Path, /, *, band: list[tuple[float, float]], rtol: float | Non
         The size limit for one matrix of the file.
     """
     job = Job(Band.from_hz(band) if hz else Band(band), method, order, Tolerance(rtol, atol),
-              UniformTolerance(tol, pointwise), match_dc, keep_unstable)
-    for path, suffixes in ((output, ('.mat',)), (plot, PICTURES)):
-        if path is not None:
-            check_output(path, suffixes, source_files(model))
+              UniformTolerance(tol, pointwise), match_dc, keep_unstable, effort, certify)
+    inputs = [*source_files(model), *filter(None, (mass, damping))]
+    destination = Destination(output, ports, reference_impedance, inputs)
+    if plot is not None:
+        check_output(plot, PICTURES, inputs)
     with terminal() as warnings:
-        result = job.run(load_model(model, max_bytes=max_bytes))
-        if output is not None:
-            save_model(result.rom, output)
+        fom = load_model(model, max_bytes=max_bytes, mass=mass, damping=damping, forces=force, sensors=sensor,
+                         rayleigh=rayleigh, loss_factor=loss_factor)
+        destination.prepare_for(fom)
+        result = job.run(fom)
+        destination.save(result.rom)
         if plot is not None:
             save_picture(result, plot, hz)
     report = {**result.report, 'output': output and str(output), 'warnings': warnings}

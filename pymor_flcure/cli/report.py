@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from pymor_flcure.checks import as_lti
 from pymor_flcure.cli.job import Result
 from pymor_flcure.files.output import atomic
 from pymor_flcure.plotting import plot_error_decay, plot_poles, plot_response, plot_singular_values
@@ -21,12 +22,16 @@ def as_text(report: dict[str, Any], hz: bool) -> str:
     band = ', '.join(f'[{lo / unit:.10g}, {hi / unit:.10g}]' for lo, hi in report['band'])
     has_tolerance = any(report[name] for name in ('rtol', 'atol', 'tol', 'pointwise'))
     verdict = ', within the tolerance' * has_tolerance if report['converged'] else ', TOLERANCE MISSED'
+    unknowns = 'degrees of freedom' if report['class'] == 'SecondOrderModel' else 'states'
+    size = '' if report['full_order'] is None else f'{unknowns} {report["full_order"]}, '
+    bound = report['error_bound']
     rows = {
-        'model': '{model}: states {full_order}, inputs {inputs}, outputs {outputs}'.format(**report),
+        'model': f'{report["model"]}: {size}' + 'inputs {inputs}, outputs {outputs}'.format(**report),
         'band': f'{band} {"Hz" if hz else "rad/s"}',
         'method': report['method'].upper(),
         'order': report['order'],
         'error': '{relative_error:.3e} relative, {error:.3e} absolute'.format(**report) + verdict,
+        'bound': bound and f'{bound / (report["norm"] or 1):.3e} relative, {bound:.3e} absolute, is proved',
         'peak': '{peak_error:.3e} is the largest error on the band'.format(**report),
         'stable': 'yes' if report['stable'] else 'no, as asked' if report['keep_unstable'] else 'NO',
         'time': '{seconds:.2f} s, factorisations: {factorizations}'.format(**report),
@@ -47,7 +52,7 @@ def save_picture(result: Result, path: Path, hz: bool) -> None:
     panels: dict[str, Callable[..., object]] = {
         'Response and error': partial(plot_response, fom, result.rom, band, Hz=hz),
         'Error against order': partial(plot_error_decay, result.reductor),
-        'Singular values': partial(plot_singular_values, fom, band, result.rom.order + 10, ordinary=False),
+        'Singular values': partial(plot_singular_values, fom, band, as_lti(result.rom).order + 10, ordinary=False),
         'Poles of the ROM': partial(plot_poles, result.rom, band, Hz=hz),
     }
     for ax, (title, draw) in zip(figure.subplots(2, 2).ravel(), panels.items(), strict=True):

@@ -8,6 +8,8 @@ import scipy.sparse as sps
 from pymor.models.iosys import LTIModel, SecondOrderModel
 
 from pymor_flcure.diagnostics import warn
+from pymor_flcure.files.assembly import Assembly
+from pymor_flcure.files.completion import HOW_TO_DAMP, NOT_A_STRUCTURE, Completion
 from pymor_flcure.files.triangles import completed, is_one_triangle
 from pymor_flcure.files.variables import OBJECT, SAMPLING_TIMES, Unreadable, Variable, check_size
 from pymor_flcure.solvers.matrices import Matrix, dense, real_and_finite
@@ -15,19 +17,29 @@ from pymor_flcure.solvers.matrices import Matrix, dense, real_and_finite
 Shaper = Callable[[Matrix], Matrix | None]  # gives the matrix in its proper shape, or None if it does not fit
 
 
-def interpret(variables: list[Variable], name: str, max_bytes: float) -> LTIModel | SecondOrderModel:
-    """Return the one model that the variables hold."""
-    groups = [_Group([v for v in variables if v.group == group], max_bytes)
+class NoModel(ValueError):
+    """The variables hold no first-order and no second-order model."""
+
+
+def interpret(variables: list[Variable], name: str, max_bytes: float,
+              completion: Completion) -> LTIModel | SecondOrderModel:
+    """Return the one model that the variables hold, with what the user adds to a second-order one."""
+    groups = [_Group([v for v in variables if v.group == group], max_bytes, completion)
               for group in dict.fromkeys(v.group for v in variables)]
     complete = [group for group in groups if group.has('A', 'B') or group.has('M', 'K', 'B')]
     complete = [group for group in complete if group.shapes('B')] or complete  # the others are only named alike
+    complete = complete or [group for group in groups if group.is_a_bare_structure()]
     if len(complete) > 1:
         places = ' and '.join(group.variables[0].group or 'the top level' for group in complete)
         raise ValueError(f'The file is ambiguous: it holds a model in each of {places}. Save one of them by itself.')
     if complete:
         group = complete[0]
+        if not group.has('B'):
+            return group.bare_structure(name)
         if not group.has('A'):
             return group.second_order(name)
+        if completion:
+            raise ValueError(NOT_A_STRUCTURE)
         if group.looks_second_order():
             raise ValueError('The file is ambiguous: it holds both A and the pair M, K. Save either the first-order '
                              'or the second-order matrices.')
@@ -37,15 +49,31 @@ def interpret(variables: list[Variable], name: str, max_bytes: float) -> LTIMode
             raise ValueError(f'{v.name} is {v.value}, which only MATLAB can read. Save plain matrices there: '
                              f"[A,B,C,D,E] = dssdata({v.name}); save('model.mat','A','B','C','D','E')")
     found = ', '.join(v.name + (f' ({v.value})' if isinstance(v.value, str) else '') for v in variables) or 'none'
-    raise ValueError(f'No model was found. Save one as the matrices A and B, or as M, K and B, side by side. '
-                     f'Variables that were considered: {found}.')
+    raise NoModel('No model was found. Save one as the matrices A and B, as M, K and B, or as the samples w and H, '
+                  f'side by side. Variables that were considered: {found}.')
+
+
+def sampling_time(variables: list[Variable], names: tuple[str, ...] = SAMPLING_TIMES) -> float:
+    """Return the sampling time among the variables, or 0 for continuous time."""
+    given = {v.name: complex(v.value.item()) for v in variables
+             if v.name.upper() in names and isinstance(v.value, np.ndarray) and v.value.size == 1}
+    if len(set(given.values())) > 1:
+        raise ValueError(f'The file is ambiguous: {" and ".join(given)} could each be the sampling time. Keep one.')
+    for name, value in given.items():
+        if value == -1:
+            warn(f'{name} is -1, which marks a discrete model without a sampling time. That is taken as 1.')
+            return 1.
+        if value.imag or not 0 <= value.real < math.inf:
+            raise ValueError(f'The sampling time {name} must be finite and at least 0, but it is {value.real:g}.')
+        return value.real
+    return 0.
 
 
 class _Group:
     """The variables of one struct, or of the top level."""
 
-    def __init__(self, variables: list[Variable], max_bytes: float) -> None:
-        self.variables, self.max_bytes = variables, max_bytes
+    def __init__(self, variables: list[Variable], max_bytes: float, completion: Completion) -> None:
+        self.variables, self.max_bytes, self._completion = variables, max_bytes, completion
         self._chosen: dict[str, str] = {}
 
     def named(self, name: str) -> list[Variable]:
@@ -61,6 +89,22 @@ class _Group:
         return any(len(shape) == 2 and shape[0] == shape[1] > 1 and any(shape[0] in b for b in self.shapes('B'))
                    for shape in self.shapes('M') & self.shapes('K'))
 
+    def is_a_bare_structure(self) -> bool:
+        return any(len(shape) == 2 and shape[0] == shape[1] > 1 for shape in self.shapes('K') & self.shapes('M'))
+
+    def bare_structure(self, name: str) -> SecondOrderModel:
+        """Return the model of a mass and a stiffness that come without ports."""
+        n = max(self.shapes('K') & self.shapes('M'))[0]
+        K, M, D, E = (self._pick(key, _exactly(n, n), f'a {n} x {n} matrix') for key in 'KMDE')
+        return self._completed(M, D if E is None else E, K, name)
+
+    def _completed(self, M: Matrix, damping: Matrix | None, K: Matrix, name: str,
+                   like: SecondOrderModel | None = None) -> SecondOrderModel:
+        if self._completion.files:
+            raise ValueError('mass and damping name the files of an export, but this one holds its own matrices.')
+        damping = None if damping is None else completed('The damping matrix', damping)
+        return self._completion.model(Assembly(completed('K', K), completed('M', M), damping), name, like)
+
     def first_order(self, name: str) -> LTIModel:
         A, B = self._dynamics('A')
         n = A.shape[0]
@@ -74,7 +118,8 @@ class _Group:
                              'if not, leave it out.')
         C = self._outputs('C', n)
         C = self._default_output(B) if C is None else C
-        return LTIModel.from_matrices(A, B, C, self._feedthrough(C.shape[0], B.shape[1]), E, name=name)
+        return LTIModel.from_matrices(A, B, C, self._feedthrough(C.shape[0], B.shape[1]), E,
+                                      sampling_time=sampling_time(self.variables), name=name)
 
     def _set_aside_damping(self, n: int, inputs: int) -> None:
         """Ignore the damping of the `M` and `K` that a first-order model of order `n` was built from."""
@@ -98,19 +143,26 @@ class _Group:
         damping = self._pick('D', _exactly(n, n), wanted) if d_is_damping else damping
         if damping is None and (n, n) in self.shapes('C'):
             raise ValueError('The file is ambiguous: C could be the damping or the output matrix. Name the damping D.')
-        if damping is None:
-            warn('The file has no damping matrix D or E, so the model is taken as undamped.')
-            damping = 0 * K
+        if damping is None and not (self._completion or np.iscomplexobj(K)):
+            warn(f'The file has no damping matrix D or E, so the model is taken as undamped. {HOW_TO_DAMP}')
         if self.has('C', 'Cp'):
             raise ValueError('The file is ambiguous: it holds both C and Cp. Keep one, and name the damping D.')
         Cp, Cv = self._outputs('Cp' if self.has('Cp') else 'C', n), self._outputs('Cv', n)
         if Cp is None:
-            Cp = self._default_output(B) if Cv is None else 0 * Cv
+            Cp = 0 * Cv if Cv is not None else B.T if self._completion.sensors else self._default_output(B)
         if Cv is not None and Cv.shape != Cp.shape:
             raise ValueError('Cp and Cv must have the same shape, with a row for each output.')
         D = None if d_is_damping else self._feedthrough(Cp.shape[0], B.shape[1])
-        M, damping, K = completed('M', M), completed('The damping matrix', damping), completed('K', K)
-        return SecondOrderModel.from_matrices(M, damping, K, B, Cp, Cv, D, name=name)
+        if self._completion:
+            return self._completed(M, damping, K, name, SecondOrderModel.from_matrices(M, K, K, B, Cp, Cv, D))
+        # Beside a mass and a stiffness, dt is far more often the step of a simulation than a sampling time.
+        if sampling_time(self.variables, ('DT',)):
+            warn('The file has a time step dt, but a second-order model is taken as continuous. If it is discrete, '
+                 'name its sampling time Ts.')
+        step = sampling_time(self.variables, tuple(key for key in SAMPLING_TIMES if key != 'DT'))
+        M, K = completed('M', M), completed('K', K)
+        damping = 0 * K.real if damping is None else completed('The damping matrix', damping)
+        return SecondOrderModel.from_matrices(M, damping, K, B, Cp, Cv, D, sampling_time=step, name=name)
 
     def _dynamics(self, name: str) -> tuple[Matrix, Matrix]:
         """Return the square matrix of this name, and `B`."""
@@ -123,10 +175,6 @@ class _Group:
         n = A.shape[0]
         B = self._pick('B', _ports(n), f'a matrix with {n} rows, one for each state', required=True)
         check_size('B', B.shape, None, self.max_bytes)
-        for v in (v for v in self.variables if v.name.upper() in SAMPLING_TIMES):
-            if isinstance(v.value, np.ndarray) and v.value.size == 1 and v.value.any():
-                warn(f'The file has a sampling time {v.name}, but the model is taken as continuous. A discrete-time '
-                     'model must be converted first.')
         return A, B
 
     def _outputs(self, name: str, n: int) -> Matrix | None:
@@ -182,7 +230,7 @@ class _Group:
         if not required and cases == {True} and not v.name[0].isupper() and np.prod(v.value.shape) == 1:
             warn(f"The scalar {v.name} is taken as the model's {name}. If it is something else, rename it.")
         self._chosen[name] = v.name
-        return real_and_finite(matrix, name)
+        return real_and_finite(matrix, name, allow_complex=True)
 
 
 def _exactly(rows: int, columns: int) -> Shaper:

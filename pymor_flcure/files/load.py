@@ -1,41 +1,64 @@
 """The public loader."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 from pymor.models.iosys import LTIModel, SecondOrderModel
 
 from pymor_flcure.checks import check_tolerance
-from pymor_flcure.files.interpret import interpret
+from pymor_flcure.files import nastran, other_models, touchstone
+from pymor_flcure.files.assembly import Port
+from pymor_flcure.files.completion import NOT_A_STRUCTURE, Completion
+from pymor_flcure.files.exports import companions, is_export, label_files, read_export
+from pymor_flcure.files.interpret import NoModel, interpret
 from pymor_flcure.files.market import members, read_market
 from pymor_flcure.files.mat4 import is_mat4, read_mat4
 from pymor_flcure.files.mat5 import read_mat5
 from pymor_flcure.files.mat73 import read_mat73
 from pymor_flcure.files.npz import read_npz
 from pymor_flcure.files.octave import is_octave_text, read_octave_text
-from pymor_flcure.files.variables import Variable, damaged
+from pymor_flcure.files.variables import NAMES, Variable, Wanted, damaged
+from pymor_flcure.models.frequency_data import FrequencyData
+
+Reader = Callable[[Path, Wanted], Iterator[Variable]]
 
 _HDF5 = b'\x89HDF\r\n\x1a\n'
 
 
-def load_model(path: str | os.PathLike[str], *, max_bytes: float = 4e9) -> LTIModel | SecondOrderModel:
-    """Load a model from a MATLAB or Octave file, a NumPy archive or a set of Matrix Market files.
+def load_model(path: str | os.PathLike[str], *, max_bytes: float = 4e9, mass: str | os.PathLike[str] | None = None,
+               damping: str | os.PathLike[str] | None = None, forces: Sequence[Port] | None = None,
+               sensors: Sequence[Port] | None = None, rayleigh: tuple[float, float] | None = None,
+               loss_factor: float | None = None) -> LTIModel | SecondOrderModel | FrequencyData:
+    """Load a model from a file of variables, from the export of a finite-element program, or from a Touchstone file.
 
-    The matrices are `A`, `B` and optionally `C`, `D`, `E`. A second-order model has `M`, `K`, `B`, its damping in
-    `D` or `E`, and `C` or `Cp` and `Cv`. Names may be in either case, and the matrices may be inside a struct.
+    Variables can be in a MATLAB or Octave file, a NumPy archive or a set of Matrix Market files. They are `A`, `B` and
+    optionally `C`, `D`, `E` and a sampling time `Ts`. A second-order model has `M`, `K`, `B`, its damping in `D` or
+    `E`, and `C` or `Cp` and `Cv`. Frequency data have `w` and `H`. Names may be in either case, and inside a struct.
+
+    Exports are those of CalculiX, Abaqus, Ansys and Nastran. They have no ports, so `forces` and `sensors` name them.
 
     Parameters
     ----------
     path
-        The file. For Matrix Market: any file of the set, their common stem, or their folder.
+        The file. For an export: that of the stiffness. For Matrix Market: any file of the set, their common stem, or
+        their folder.
     max_bytes
         The largest size of one matrix in memory. A larger one is refused before it is read.
+    mass, damping
+        The files of these matrices, if they are not named as the program names them.
+    forces, sensors
+        Where unit forces act, and where displacements are read. Each is `'node.direction'` if the export labels its
+        rows, and else a row number from 1.
+    rayleigh
+        `(alpha, beta)`, to add the damping `alpha M + beta K`.
+    loss_factor
+        `eta`, to make the stiffness `K (1 + 1j eta)`.
 
     Returns
     -------
     model
-        An |LTIModel| or a |SecondOrderModel|, in double precision.
+        An |LTIModel|, a |SecondOrderModel| or :class:`FrequencyData`, in double precision.
 
     Examples
     --------
@@ -45,9 +68,9 @@ def load_model(path: str | os.PathLike[str], *, max_bytes: float = 4e9) -> LTIMo
     2
     """
     check_tolerance('max_bytes', max_bytes)
-    path = Path(path).expanduser()
+    completion, path = Completion(mass, damping, forces, sensors, rayleigh, loss_factor), Path(path).expanduser()
     try:
-        return interpret(list(_reader(path)(path, max_bytes)), path.stem or 'model', max_bytes)
+        return _load(path, max_bytes, completion)
     except ValueError as error:
         raise ValueError(f'{path}: {error}') from None
 
@@ -55,11 +78,35 @@ def load_model(path: str | os.PathLike[str], *, max_bytes: float = 4e9) -> LTIMo
 def source_files(path: str | os.PathLike[str]) -> list[Path]:
     """Return every file that :func:`load_model` may read for this path."""
     path = Path(path).expanduser()
-    return [path, *members(path)]
+    exported = companions(path)
+    return [path, *members(path), *exported.values(), *label_files(exported['K'])]
 
 
-def _reader(path: Path) -> Callable[[Path, float], Iterator[Variable]]:
-    """Tell the format by the content, since extensions are often wrong."""
+def _load(path: Path, max_bytes: float, completion: Completion) -> LTIModel | SecondOrderModel | FrequencyData:
+    name = path.stem or 'model'
+    if path.suffix.lower() in nastran.SUFFIXES:
+        if completion.files:
+            raise ValueError('A Nastran file holds its own mass and damping, so leave out mass and damping.')
+        return completion.model(nastran.read_nastran(path, max_bytes), name)
+    if touchstone.SUFFIX.fullmatch(path.suffix):
+        model: LTIModel | FrequencyData | None = touchstone.read_touchstone(path, max_bytes)
+    elif (reader := _reader(path)) is None:
+        return completion.model(read_export({**companions(path), **completion.files}, max_bytes), name)
+    else:
+        try:
+            return interpret(list(reader(path, Wanted(NAMES, max_bytes))), name, max_bytes, completion)
+        except NoModel:
+            # Only now are these names read, since a file with a model may hold anything else under them.
+            model = other_models.interpret_other(list(reader(path, Wanted(other_models.NAMES, max_bytes))), name)
+            if model is None:
+                raise
+    if completion:
+        raise ValueError(NOT_A_STRUCTURE)
+    return model
+
+
+def _reader(path: Path) -> Reader | None:
+    """Tell the format by the content, since extensions are often wrong. An export has no variables, and no reader."""
     start = b''
     if path.is_file():
         with path.open('rb') as file:
@@ -74,11 +121,15 @@ def _reader(path: Path) -> Callable[[Path, float], Iterator[Variable]]:
         return read_mat4
     if start and is_octave_text(path):
         return read_octave_text
-    if members(path):
+    in_the_set = {name.upper() for name in members(path).values()}
+    if start and not in_the_set & {'A', 'B'} and is_export(companions(path)['K']):
+        return None
+    if in_the_set:
         return read_market
     if not path.exists():
         raise FileNotFoundError(f'{path} does not exist, and no Matrix Market files start with that name.')
     if path.is_file() and len(start) < 8:
         raise damaged('it is empty' if not start else 'it has no header')
     raise ValueError('The format is not supported. Use a .mat file (in MATLAB or Octave, save with -v7), an .npz '
-                     'archive, or Matrix Market files named like model.A, model.B or A.mtx, B.mtx.')
+                     'archive, Matrix Market files named like model.A, model.B or A.mtx, B.mtx, a Touchstone file, or '
+                     'the matrix export of CalculiX, Abaqus, Ansys or Nastran.')

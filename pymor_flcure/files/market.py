@@ -10,7 +10,7 @@ import scipy.sparse as sps
 
 from pymor_flcure.files.plain_entries import read_plain_entries
 from pymor_flcure.files.text import check_ending, open_bytes, open_text, read_table, wrong_count
-from pymor_flcure.files.variables import Unreadable, Variable, check_size, damaged, zero_based
+from pymor_flcure.files.variables import Unreadable, Variable, Wanted, check_size, damaged, zero_based
 
 _NAME = '(?P<name>[abcdemk]|c[pv])'
 _EXTENSION = r'\.(?:mtx|mm)(?:\.gz)?'
@@ -54,13 +54,27 @@ def members(path: Path) -> dict[Path, str]:
     return next(iter((models or ({} if path.is_dir() else sets)).values()), {})
 
 
-def read_market(path: Path, max_bytes: float) -> Iterator[Variable]:
+def read_market(path: Path, wanted: Wanted) -> Iterator[Variable]:
     """Yield the matrices of the set."""
     for file, name in members(path).items():
         try:
-            yield Variable('', name, _matrix(file, name, max_bytes))
+            yield Variable('', name, _matrix(file, name, wanted.max_bytes))
         except ValueError as error:
             raise ValueError(f'In {file.name}: {error}') from None
+
+
+def is_market(file: Path) -> bool:
+    """Whether the file starts like this format."""
+    with open_text(file) as text:
+        return text.read(_LINE).lstrip().lstrip('%').lower().startswith('matrixmarket')
+
+
+def read_one_matrix(file: Path, max_bytes: float) -> object:
+    """Return the matrix of a file that belongs to no set."""
+    matrix = _matrix(file, file.name, max_bytes)
+    if isinstance(matrix, Unreadable):
+        raise damaged(matrix)
+    return matrix
 
 
 def _matrix(file: Path, name: str, max_bytes: float) -> object:

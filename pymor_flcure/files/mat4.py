@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sps
 
-from pymor_flcure.files.variables import Variable, as_double, check_size, damaged, is_wanted, zero_based
+from pymor_flcure.files.variables import Variable, Wanted, as_double, check_size, damaged, zero_based
 
 _HEADER = 20
 _LONGEST_NAME = 4096
@@ -29,7 +29,7 @@ def is_mat4(start: bytes) -> bool:
     return _header(start[:_HEADER]) is not None
 
 
-def read_mat4(path: Path, max_bytes: float) -> Iterator[Variable]:
+def read_mat4(path: Path, wanted: Wanted) -> Iterator[Variable]:
     """Yield the variables that can belong to a model."""
     total = path.stat().st_size
     with path.open('rb') as file:
@@ -42,11 +42,11 @@ def read_mat4(path: Path, max_bytes: float) -> Iterator[Variable]:
             end = start + _HEADER + header.name_length + count * header.dtype.itemsize
             if end > total:
                 raise damaged(f'the variable at byte {start} is incomplete')
-            if is_wanted(name) and header.kind == _TEXT:
+            if name in wanted and header.kind == _TEXT:
                 yield Variable('', name, 'text')
-            elif is_wanted(name):
-                check_size(name, header.shape, header.shape[0] if header.kind == _SPARSE else None, max_bytes)
-                yield Variable('', name, _matrix(name, header, np.fromfile(file, header.dtype, count), max_bytes))
+            elif name in wanted:
+                check_size(name, header.shape, header.shape[0] if header.kind == _SPARSE else None, wanted.max_bytes)
+                yield Variable('', name, _matrix(name, header, np.fromfile(file, header.dtype, count), wanted))
             file.seek(end)
 
 
@@ -62,7 +62,7 @@ def _header(data: bytes) -> _Header | None:
     return None
 
 
-def _matrix(name: str, header: _Header, numbers: np.ndarray, max_bytes: float) -> object:
+def _matrix(name: str, header: _Header, numbers: np.ndarray, wanted: Wanted) -> object:
     parts = np.split(as_double(numbers), 1 + header.is_complex)
     real, *imaginary = (part.reshape(header.shape, order='F') for part in parts)
     if header.kind != _SPARSE:
@@ -71,6 +71,6 @@ def _matrix(name: str, header: _Header, numbers: np.ndarray, max_bytes: float) -
     if len(real) == 0 or real.shape[1] not in (3, 4) or not np.isfinite(real[-1]).all():
         raise damaged(f'the sparse matrix {name} has no size')
     shape, entries = (int(real[-1, 0]), int(real[-1, 1])), real[:-1]
-    check_size(name, shape, len(entries), max_bytes)
+    check_size(name, shape, len(entries), wanted.max_bytes)
     values = entries[:, 2] if real.shape[1] == 3 else entries[:, 2] + 1j * entries[:, 3]
     return sps.csc_matrix((values, zero_based(entries[:, :2], shape)), shape)

@@ -17,11 +17,11 @@ from pymor_flcure.files.variables import (
     MAX_DEPTH,
     OBJECT,
     Variable,
+    Wanted,
     as_double,
     check_size,
     compressed_columns,
     damaged,
-    is_wanted,
 )
 
 _TYPES = {1: 'i1', 2: 'u1', 3: 'i2', 4: 'u2', 5: 'i4', 6: 'u4', 7: 'f4', 9: 'f8', 12: 'i8', 13: 'u8', 16: 'u1'}
@@ -90,7 +90,7 @@ class _Stream:
         return self.numbers(4096).tobytes().decode('latin1')
 
 
-def read_mat5(path: Path, max_bytes: float) -> Iterator[Variable]:
+def read_mat5(path: Path, wanted: Wanted) -> Iterator[Variable]:
     """Yield the variables that can belong to a model."""
     total = path.stat().st_size
     with path.open('rb') as file:
@@ -106,13 +106,13 @@ def read_mat5(path: Path, max_bytes: float) -> Iterator[Variable]:
             file.seek(start + 8 * (code == _COMPRESSED))
             try:
                 stream = _Stream(file, size + 8 * (code == _MATRIX), order, code == _COMPRESSED, by_octave)
-                yield from _array(stream, (), max_bytes)
+                yield from _array(stream, (), wanted)
             except zlib.error as error:
                 raise damaged(str(error)) from None
             file.seek(start + (stream.position if is_measured else 8 + size))
 
 
-def _array(stream: _Stream, path: tuple[str, ...], max_bytes: float) -> Iterator[Variable]:
+def _array(stream: _Stream, path: tuple[str, ...], wanted: Wanted) -> Iterator[Variable]:
     """Read a top-level variable, or else the field at `path`."""
     code, size = struct.unpack(stream.order + 'II', stream.read(8))
     end, is_field = stream.position + size, bool(path)
@@ -134,19 +134,19 @@ def _array(stream: _Stream, path: tuple[str, ...], max_bytes: float) -> Iterator
         yield Variable(group, name, f'{OBJECT} of class {names[-1]}')
     elif kind == _STRUCT and math.prod(shape) == 1 and len(path) <= MAX_DEPTH:
         for field in _field_names(stream):
-            yield from _array(stream, (*path, field), max_bytes)
-    elif is_wanted(name) and (kind == _SPARSE or kind in _NUMERIC):
-        yield Variable(group, name, _matrix(stream, name, shape, flags, max_bytes))
+            yield from _array(stream, (*path, field), wanted)
+    elif name in wanted and (kind == _SPARSE or kind in _NUMERIC):
+        yield Variable(group, name, _matrix(stream, name, shape, flags, wanted))
     else:
         is_unread = True
-        if kind == _STRUCT or is_wanted(name):
+        if kind == _STRUCT or name in wanted:
             description = {_CELL: 'a cell array', _STRUCT: 'a struct array', _CHAR: 'text'}.get(kind, 'no matrix')
             yield Variable(group, name, description)
 
     # Octave overstates the length of a text of three or four characters, and so of all that contain one.
     if stream.by_octave and kind in (_CELL, _STRUCT, _CHAR):
         if is_unread:
-            _walk_over(stream, kind, shape, path, max_bytes)
+            _walk_over(stream, kind, shape, path, wanted)
         end = min(end, stream.position)
     if stream.position > end:
         raise damaged(f'{name!r} is longer than declared')
@@ -162,7 +162,7 @@ def _field_names(stream: _Stream) -> list[str]:
     return [fields[i:i + width].split(b'\0')[0].decode('latin1') for i in range(0, len(fields), max(width, 1))]
 
 
-def _walk_over(stream: _Stream, kind: int, shape: list[int], path: tuple[str, ...], max_bytes: float) -> None:
+def _walk_over(stream: _Stream, kind: int, shape: list[int], path: tuple[str, ...], wanted: Wanted) -> None:
     """Find the true end of a text, a cell array or a struct array."""
     if kind == _CHAR:
         code, size = struct.unpack(stream.order + 'II', stream.read(8))
@@ -173,15 +173,15 @@ def _walk_over(stream: _Stream, kind: int, shape: list[int], path: tuple[str, ..
     members = math.prod(shape) * (len(_field_names(stream)) if kind == _STRUCT else 1)
     nameless = (*path, *[''] * max(1, MAX_DEPTH + 1 - len(path)))  # too deep for any struct to be searched
     for _ in range(members):
-        list(_array(stream, nameless, max_bytes))
+        list(_array(stream, nameless, wanted))
 
 
-def _matrix(stream: _Stream, name: str, shape: list[int], flags: np.ndarray, max_bytes: float) -> object:
+def _matrix(stream: _Stream, name: str, shape: list[int], flags: np.ndarray, wanted: Wanted) -> object:
     sparse = int(flags[0]) & 0xff == _SPARSE
     if len(shape) < 2 or (sparse and len(shape) != 2):
         raise damaged(f'{name} has no shape')
     count = max(int(flags[1]), 1) if sparse else math.prod(shape)
-    check_size(name, shape, count if sparse else None, max_bytes)
+    check_size(name, shape, count if sparse else None, wanted.max_bytes)
     rows, starts = (stream.integers(count), stream.integers(shape[1] + 1)) if sparse else (None, None)
     # MATLAB labels the one-byte entries of a logical sparse matrix as doubles.
     parts = [stream.numbers(count, len(rows) if rows is not None and flags[0] & _LOGICAL else -1)

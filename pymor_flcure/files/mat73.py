@@ -10,17 +10,17 @@ from pymor_flcure.files.variables import (
     MAX_DEPTH,
     OBJECT,
     Variable,
+    Wanted,
     as_double,
     check_size,
     compressed_columns,
     damaged,
-    is_wanted,
 )
 
 _NUMERIC = ('double', 'single', 'logical', 'int', 'uint')
 
 
-def read_mat73(path: Path, max_bytes: float) -> Iterator[Variable]:
+def read_mat73(path: Path, wanted: Wanted) -> Iterator[Variable]:
     """Yield the variables that can belong to a model."""
     try:
         import h5py
@@ -42,8 +42,8 @@ def read_mat73(path: Path, max_bytes: float) -> Iterator[Variable]:
                 yield Variable('.'.join(parents), name, f'{OBJECT} of class {kind}')
             elif isinstance(node, h5py.Group) and 'MATLAB_sparse' not in node.attrs:
                 yield from walk(node, (*parents, name)) if len(parents) < MAX_DEPTH else ()
-            elif is_wanted(name):
-                yield Variable('.'.join(parents), name, _matrix(node, name, kind, max_bytes))
+            elif name in wanted:
+                yield Variable('.'.join(parents), name, _matrix(node, name, kind, wanted))
 
     try:
         with h5py.File(path, 'r') as file:
@@ -52,16 +52,16 @@ def read_mat73(path: Path, max_bytes: float) -> Iterator[Variable]:
         raise damaged(str(error)) from None
 
 
-def _matrix(node: Any, name: str, kind: str, max_bytes: float) -> object:
+def _matrix(node: Any, name: str, kind: str, wanted: Wanted) -> object:
     if not kind.startswith(_NUMERIC):
         return {'char': 'text', 'cell': 'a cell array'}.get(kind, 'an HDF5 array that MATLAB did not write')
     if 'MATLAB_sparse' not in node.attrs:
         if _dtype(node, name).hasobject:  # references, which is how a struct array holds its values
             return 'a field of a struct array'
-        return np.zeros((0, 0)) if np.any(node.attrs.get('MATLAB_empty', 0)) else _numbers(node, name, max_bytes).T
+        return np.zeros((0, 0)) if np.any(node.attrs.get('MATLAB_empty', 0)) else _numbers(node, name, wanted).T
     shape = int(np.ravel(node.attrs['MATLAB_sparse'])[0]), node['jc'].size - 1
-    check_size(name, shape, node['data'].size if 'data' in node else 0, max_bytes)
-    values, rows, starts = (_numbers(node[key], name, max_bytes).ravel() if key in node else np.zeros(0)
+    check_size(name, shape, node['data'].size if 'data' in node else 0, wanted.max_bytes)
+    values, rows, starts = (_numbers(node[key], name, wanted).ravel() if key in node else np.zeros(0)
                             for key in ('data', 'ir', 'jc'))
     return compressed_columns(name, shape, values, rows.real, starts.real)
 
@@ -73,8 +73,8 @@ def _dtype(dataset: Any, name: str) -> np.dtype:
         raise damaged(f'{name} has an unknown number format') from None
 
 
-def _numbers(dataset: Any, name: str, max_bytes: float) -> np.ndarray:
-    check_size(name, dataset.shape[::-1], None, max_bytes)
+def _numbers(dataset: Any, name: str, wanted: Wanted) -> np.ndarray:
+    check_size(name, dataset.shape[::-1], None, wanted.max_bytes)
     if dataset.external or dataset.is_virtual:
         raise ValueError(f'{name} is stored in another file. Save it in this one.')
     dtype = _dtype(dataset, name)

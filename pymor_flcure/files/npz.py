@@ -11,25 +11,25 @@ from typing import IO
 
 import numpy as np
 
-from pymor_flcure.files.variables import Variable, as_double, check_size, damaged, is_wanted
+from pymor_flcure.files.variables import Variable, Wanted, as_double, check_size, damaged
 
 _PICKLE = ('a pickle, which is never loaded because it can run code; numpy.savez pickles sparse matrices, so save '
            'those with scipy.io.savemat')
 
 
-def read_npz(path: Path, max_bytes: float) -> Iterator[Variable]:
+def read_npz(path: Path, wanted: Wanted) -> Iterator[Variable]:
     """Yield the variables that can belong to a model."""
     try:
         with zipfile.ZipFile(path) as archive:
             for member in archive.infolist():
                 with archive.open(member) as file:  # opening checks the name against the member's own header
-                    if is_wanted(name := member.filename.removesuffix('.npy')):
-                        yield Variable('', name, _array(file, name, max_bytes))
+                    if (name := member.filename.removesuffix('.npy')) in wanted:
+                        yield Variable('', name, _array(file, name, wanted))
     except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, OSError, UnicodeError) as error:
         raise damaged(str(error)) from None
 
 
-def _array(file: IO[bytes], name: str, max_bytes: float) -> object:
+def _array(file: IO[bytes], name: str, wanted: Wanted) -> object:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter('ignore')  # NumPy comments on old headers
@@ -40,7 +40,7 @@ def _array(file: IO[bytes], name: str, max_bytes: float) -> object:
         raise damaged(f'the header of {name} is unreadable') from None
     if dtype.kind not in 'biufc':
         return _PICKLE if dtype.hasobject else 'no numeric array'
-    check_size(name, shape, None, max_bytes)
+    check_size(name, shape, None, wanted.max_bytes)
     size = math.prod(shape) * dtype.itemsize
     if len(data := file.read(size + 1)) != size:
         raise damaged(f'{name} has the wrong length')

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sps
 
 from pymor_flcure.files.text import check_ending, open_text, read_table
-from pymor_flcure.files.variables import MAX_DEPTH, Variable, check_size, damaged, is_wanted, zero_based
+from pymor_flcure.files.variables import MAX_DEPTH, Variable, Wanted, check_size, damaged, zero_based
 
 _KEYWORD = re.compile(r'[#%]\s*([a-z ]+):\s*(.*)')
 _NUMERIC = re.compile(r'(sparse )?(float |bool |u?int\d+ )?(complex )?(diagonal )?(matrix|scalar)|bool')
@@ -29,10 +29,10 @@ def is_octave_text(path: Path) -> bool:
         return re.search(r'^\s*[#%]\s*name:.*\n\s*[#%]\s*type:', text.read(_START), re.MULTILINE) is not None
 
 
-def read_octave_text(path: Path, max_bytes: float) -> Iterator[Variable]:
+def read_octave_text(path: Path, wanted: Wanted) -> Iterator[Variable]:
     """Yield the variables that can belong to a model."""
     with open_text(path) as text:
-        parser = _Parser(text, max_bytes)
+        parser = _Parser(text, wanted)
         while parser.skip_to_a_variable():
             yield from parser.variable((), is_visible=True)
 
@@ -40,8 +40,8 @@ def read_octave_text(path: Path, max_bytes: float) -> Iterator[Variable]:
 class _Parser:
     """Reads variables, with one line of look-ahead."""
 
-    def __init__(self, text: TextIO, max_bytes: float) -> None:
-        self._text, self._max_bytes = text, max_bytes
+    def __init__(self, text: TextIO, wanted: Wanted) -> None:
+        self._text, self._wanted = text, wanted
         self._line = text.readline()
 
     def skip_to_a_variable(self) -> bool:
@@ -56,7 +56,7 @@ class _Parser:
             raise damaged(f'{parents[-1]} lacks members that it declares')
         name = self._text_of('name')
         kind = self._text_of('type').removeprefix('global ')
-        is_needed = is_visible and is_wanted(name)
+        is_needed = is_visible and name in self._wanted
         if is_needed and _NUMERIC.fullmatch(kind):
             yield Variable('.'.join(parents), name, self._matrix(name, kind))
             return
@@ -89,17 +89,17 @@ class _Parser:
         if kind.startswith('sparse'):
             count = self._integer('nnz')
             rows, columns = self._integer('rows'), self._integer('columns')
-            check_size(name, (rows, columns), count, self._max_bytes)
+            check_size(name, (rows, columns), count, self._wanted.max_bytes)
             table = read_table(self._value_lines(name), count, 2 + parts)
             values = _joined(table[:, 2:], parts)[:, 0]
             return sps.csc_matrix((values, zero_based(table[:, :2], (rows, columns))), (rows, columns))
         is_by_rows = self._keyword()[0] == 'rows'
         shape = self._shape()
         if 'diagonal' in kind and is_by_rows:
-            check_size(name, shape, min(shape), self._max_bytes)
+            check_size(name, shape, min(shape), self._wanted.max_bytes)
             diagonal = np.arange(min(shape))
             return sps.csc_matrix((self._numbers(name, min(shape), parts, parts)[:, 0], (diagonal, diagonal)), shape)
-        check_size(name, shape, None, self._max_bytes)
+        check_size(name, shape, None, self._wanted.max_bytes)
         if is_by_rows and min(shape) > 0:
             return self._numbers(name, shape[0], shape[1] * parts, parts)
         return self._numbers(name, math.prod(shape), parts, parts).reshape(shape, order='F')

@@ -7,9 +7,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
-import scipy.io as spio
-from pymor.models.iosys import LTIModel
-
 
 def check_output(path: Path, suffixes: Iterable[str], inputs: Iterable[Path]) -> None:
     """Raise now whatever would keep `path` from being written after a long run."""
@@ -40,12 +37,6 @@ def atomic(path: Path) -> Iterator[BinaryIO]:
         temporary.replace(path.resolve())
     finally:
         temporary.unlink(missing_ok=True)
-
-
-def save_model(model: LTIModel, path: Path) -> None:
-    """Write a file that `LTIModel.from_mat_file` opens."""
-    with atomic(path) as file:
-        spio.savemat(file, {name: M for name, M in zip('ABCDE', model.to_matrices(), strict=True) if M is not None})
 
 
 def _beside(path: Path) -> Path:

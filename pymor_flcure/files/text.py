@@ -53,8 +53,8 @@ def _encoding(start: bytes) -> str:
     return 'utf-8-sig'
 
 
-def read_table(lines: Iterable[str], count: int, width: int) -> np.ndarray:
-    """Read the next `count` lines of `width` numbers each."""
+def read_table(lines: Iterable[str], count: int, width: int, rule: str | None = None) -> np.ndarray:
+    """Read the next `count` lines of `width` numbers each. `rule` says why, if no header has declared that."""
     table, lines = np.empty((count, width)), iter(lines)
     for start in range(0, count, step := 1 + _BATCH // max(width, 1)):
         rows = table[start:start + step]
@@ -66,7 +66,7 @@ def read_table(lines: Iterable[str], count: int, width: int) -> np.ndarray:
         except ValueError as error:
             raise damaged(f'entries must be numbers with decimal points, separated by spaces: {error}') from None
         if numbers.shape != rows.shape:
-            raise wrong_count(count, width)
+            raise damaged(rule) if rule else wrong_count(count, width)
         rows[:] = numbers
     return table
 

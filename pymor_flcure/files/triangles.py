@@ -30,4 +30,10 @@ def completed(name: str, matrix: Matrix) -> Matrix:
         return matrix
     warn(f'{name} has one triangle only, so the other is filled in to make it symmetric. If it is meant to be '
          'triangular, build the model with SecondOrderModel.from_matrices.')
-    return sps.csc_matrix(matrix + off_diagonal.T) if sps.issparse(matrix) else matrix + off_diagonal.T.toarray()
+    return mirrored(matrix)
+
+
+def mirrored(triangle: Matrix) -> Matrix:
+    """Return the symmetric matrix of which this is one triangle."""
+    other = (sps.triu(triangle, 1) + sps.tril(triangle, -1)).T
+    return sps.csc_matrix(triangle + other) if sps.issparse(triangle) else triangle + other.toarray()

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,9 +26,15 @@ class Variable(NamedTuple):
     value: Any
 
 
-def is_wanted(name: str) -> bool:
-    """Whether a variable of this name can belong to a model. No other is ever read."""
-    return name.upper() in NAMES
+@dataclass(frozen=True)
+class Wanted:
+    """The names of the variables that can belong to a model, in capitals, and their size limit. No other is read."""
+
+    names: tuple[str, ...]
+    max_bytes: float
+
+    def __contains__(self, name: str) -> bool:
+        return name.upper() in self.names
 
 
 def check_size(name: str, shape: Sequence[int], entries: int | None, max_bytes: float) -> None:

@@ -20,7 +20,8 @@ from pymor_flcure.algorithms.realization.balancing import Balancing
 from pymor_flcure.algorithms.surrogate.sharing import Terms, surrogate_for, terms_of
 from pymor_flcure.algorithms.surrogate.surrogate import FINE_RTOL
 from pymor_flcure.aliases import ModelLike, MuLike
-from pymor_flcure.band import WHOLE_AXIS, Band, BandLike
+from pymor_flcure.axis import Axis
+from pymor_flcure.band import WHOLE_AXIS, Band, BandLike, on_axis
 from pymor_flcure.checks import as_lti, check_same_band, parse_mu
 from pymor_flcure.diagnostics import is_called_by, warn
 from pymor_flcure.models.transfer_function import BAND_IS_LOST, LimitedTransferFunction
@@ -74,6 +75,7 @@ class FLLTIModel(LTIModel):
                          ast_pole_data=ast_pole_data, error_estimator=error_estimator, visualizer=visualizer, name=name)
         as_lti(self)
         self.band = Band(band)
+        on_axis(self.band, Axis.of(self))  # refuses a band above the Nyquist frequency
         # The signed models that this one is the sum of. Each keeps its own surrogate and solver.
         self._terms: Terms = ()
 

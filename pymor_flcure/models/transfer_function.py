@@ -47,10 +47,14 @@ class LimitedTransferFunction(FactorizedTransferFunction):
             return self._norm_of_the_model(mu)
         options = {'epsabs': 0, 'limit': _SUBINTERVALS, **quad_kwargs}
 
-        def integrand(omega: float) -> float:
-            return (self.band.weights_at(np.array([omega]))[0] * np.linalg.norm(self.eval_tf(1j * omega, mu=mu)))**2
+        step = self.sampling_time
+        top = np.pi / step if step else np.inf
 
-        results = [quad(integrand, lo, hi, **options) for lo, hi in self.band]
+        def integrand(omega: float) -> float:
+            H = self.eval_tf(np.exp(1j * omega * step) if step else 1j * omega, mu=mu)
+            return (step or 1) * (self.band.weights_at(np.array([omega]))[0] * np.linalg.norm(H))**2
+
+        results = [quad(integrand, lo, min(hi, top), **options) for lo, hi in self.band]
         square, error = np.sum([result[:2] for result in results], axis=0)
         norm, details = np.sqrt(square / np.pi), results[0][2:]
         return norm if return_norm_only else (norm, error / (2 * square), *([details] if details else []))

@@ -3,13 +3,13 @@
 import math
 
 from pymor_flcure.algorithms.norms import fl_h2_error, fl_h2_norm
-from pymor_flcure.aliases import ModelLike, MuLike
+from pymor_flcure.aliases import LinearModel, ModelLike, MuLike
 from pymor_flcure.reductors.base import BandReductor
 from pymor_flcure.reductors.parametric import FLParametricReductor
 from pymor_flcure.solvers.shifted import PoleOnTheBand
 
 
-def fl_h2_custom_error(rom: ModelLike, fom: ModelLike, reductor: BandReductor | FLParametricReductor,
+def fl_h2_custom_error(rom: ModelLike, fom: LinearModel, reductor: BandReductor | FLParametricReductor,
                        mu: MuLike | None = None, dim: int | None = None) -> float:
     """Return the relative H2,Ω error on the reductor's band.
 

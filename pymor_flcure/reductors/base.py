@@ -15,16 +15,22 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_flcure.algorithms.sampling.dense import DenseModel
 from pymor_flcure.algorithms.surrogate.sharing import surrogate_for
 from pymor_flcure.algorithms.surrogate.surrogate import Surrogate
-from pymor_flcure.aliases import Dims, ModelLike, MuLike
-from pymor_flcure.band import Band, BandLike
-from pymor_flcure.checks import as_lti, check_count, parse_mu
+from pymor_flcure.aliases import Dims, LinearModel, ModelLike, MuLike
+from pymor_flcure.axis import Axis
+from pymor_flcure.band import Band, BandLike, on_axis
+from pymor_flcure.checks import as_model, check_count, parse_mu
 from pymor_flcure.diagnostics import warn
 from pymor_flcure.reductors.hints import MISSING_ERROR_BOUNDS
+
+# A pole of a discrete model this far out is a rounded infinite one. Its `E` is singular above the second condition.
+_INFINITE = 1e6
+_SINGULAR = 1e10
 
 
 def like_the_full_model(rom: ModelLike, fom: ModelLike) -> ModelLike:
     """Return the ROM with the name and the time settings of the full model."""
-    settings = {name: getattr(fom, name) for name in ('T', 'time_stepper', 'num_values') if hasattr(fom, name)}
+    names = ('T', 'time_stepper', 'num_values') if isinstance(fom, LTIModel) else ()
+    settings = {name: getattr(fom, name) for name in names}
     if getattr(settings.get('time_stepper'), 'solver', None):  # that solver is for the large matrices
         settings['time_stepper'] = fom.time_stepper.with_(solver=None)
     rom = rom.with_(**settings, name=f'{fom.name}_reduced')
@@ -62,11 +68,13 @@ class BandReductor:
     mu: Mu
     _unstable_remedy = 'FLCUREReductor keeps the unstable poles if it is given keep_unstable=True.'
 
-    def _setup(self, fom: ModelLike, band: BandLike, mu: MuLike | None) -> tuple[LTIModel, Mu]:
-        fom = as_lti(fom, 'fom')
-        if fom.order == 0:
+    def _setup(self, fom: LinearModel, band: BandLike, mu: MuLike | None) -> tuple[LTIModel, Mu]:
+        fom = as_model(fom, 'fom')
+        if getattr(fom, 'order', None) == 0:
             raise ValueError('fom has no states, so there is nothing to reduce.')
-        self.band = Band(band)
+        self.band, self._axis = Band(band), Axis.of(fom)
+        on_axis(self.band, self._axis)  # refuses a band above the Nyquist frequency
+        self.evaluations = 0
         self._ports = {'b': fom.dim_input, 'c': fom.dim_output}
         self._order: int | None = None
         self._lifted: dict[tuple[str, int], VectorArray | None] = {}
@@ -91,20 +99,28 @@ class BandReductor:
 
     def _finish(self, surrogate: Surrogate, order: int) -> None:
         """Take note of a new result, and warn of what its user should know about the full model."""
-        self._order, self._lifted = order, {}
+        self._order, self._lifted, self.evaluations = order, {}, surrogate.evaluations
         unstable = surrogate.unstable_poles() if surrogate.built or surrogate.is_small else np.zeros(0)
         self._fom_is_unstable = len(unstable) > 0
         if self._fom_is_unstable:
-            warn(f'fom is unstable: it has a pole at {unstable[unstable.real.argmax()]:.4g}. At best the ROM matches '
-                 'its frequency response on the band, which says nothing about its behaviour in time. '
-                 f'{self._unstable_remedy}')
+            pole = self._axis.point(unstable[unstable.real.argmax()])
+            fault = f'is unstable: it has a pole at {pole:.4g}'
+            if self._axis.sampling_time and not abs(pole) < _INFINITE:
+                fault = 'has a singular E, whose algebraic part acts as a further feedthrough or looks ahead in time'
+            warn(f'fom {fault}. At best the ROM matches its frequency response on the band, which says nothing about '
+                 f'its behaviour in time. {self._unstable_remedy}')
         warn_of_initial_data(self.fom)
 
     def _rom(self, model: DenseModel, D: np.ndarray) -> LTIModel:
-        matrices = {'A': model.A, 'B': model.B, 'C': model.C, 'D': None if isinstance(self.fom.D, ZeroOperator) else D,
-                    'E': None if np.array_equal(model.E, np.eye(model.order)) else model.E}
+        (A, E), B = self._axis.original(model.A, model.E), model.B
+        is_standard = np.array_equal(model.E, np.eye(model.order))
+        if is_standard and self._axis.sampling_time and model.order and np.linalg.cond(E) < _SINGULAR:
+            A, B, E = np.linalg.solve(E, A), np.linalg.solve(E, B), np.eye(model.order)
+        has_feedthrough = D.any() or not isinstance(getattr(self.fom, 'D', None), ZeroOperator | None)
+        matrices = {'A': A, 'B': B, 'C': model.C, 'D': D if has_feedthrough else None,
+                    'E': None if np.array_equal(E, np.eye(model.order)) else E}
         operators = {name: NumpyMatrixOperator(np.array(M, order='C')) for name, M in matrices.items() if M is not None}
-        return like_the_full_model(LTIModel(**operators), self.fom)
+        return like_the_full_model(LTIModel(**operators, sampling_time=self._axis.sampling_time), self.fom)
 
     def _cached_basis(self, name: str, order: int | None) -> VectorArray | None:
         if order is None:
@@ -151,7 +167,7 @@ class BandReductor:
         """
         if self._order is None or u.dim > self._order:
             raise ValueError(f'u has dimension {u.dim}, which fits no model of the latest run. Call reduce first.')
-        if u.dim == 0:
+        if u.dim == 0 and isinstance(self.fom, LTIModel):
             return self.fom.solution_space.zeros(len(u))
         basis = self._cached_basis('V', u.dim)
         assert basis is not None

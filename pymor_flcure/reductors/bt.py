@@ -16,7 +16,7 @@ from pymor_flcure.algorithms.realization.petrov_galerkin import ProjectedModel
 from pymor_flcure.algorithms.realization.truncation import BASIS_KINDS, lowest_truncation, truncate
 from pymor_flcure.algorithms.sampling.sampled import SampledModel
 from pymor_flcure.algorithms.surrogate.surrogate import FINE_RTOL, Surrogate
-from pymor_flcure.aliases import Dims, ModelLike, MuLike
+from pymor_flcure.aliases import Dims, LinearModel, MuLike
 from pymor_flcure.band import BandLike
 from pymor_flcure.checks import check_choice, check_count, check_tolerance
 from pymor_flcure.diagnostics import warn
@@ -41,7 +41,8 @@ class FLBTReductor(PetrovGalerkinReductor, GenericBTReductor):
     Parameters
     ----------
     fom
-        The full-order |LTIModel| or |SecondOrderModel|.
+        The full-order model: an |LTIModel|, also a discrete one, a |SecondOrderModel|, a |LinearDelayModel|, a
+        |TransferFunction| or :class:`~pymor_flcure.FrequencyData`.
     band
         The :class:`~pymor_flcure.Band`.
     mu
@@ -62,10 +63,12 @@ class FLBTReductor(PetrovGalerkinReductor, GenericBTReductor):
     True
     """
 
-    def __init__(self, fom: ModelLike, band: BandLike, mu: MuLike | None = None,
+    def __init__(self, fom: LinearModel, band: BandLike, mu: MuLike | None = None,
                  gramians: Literal['quadrature', 'cure', 'lyapunov'] = 'quadrature') -> None:
         check_choice('gramians', gramians, ('quadrature', 'cure', 'lyapunov'))
-        super().__init__(*self._setup(fom, band, mu))
+        self.fom, self.mu = self._setup(fom, band, mu)
+        if isinstance(self.fom, LTIModel):  # which pyMOR's constructor insists on
+            super().__init__(self.fom, self.mu)
         self.gramians = gramians
         self._latest_balancing: Balancing | None = None
 
@@ -129,7 +132,8 @@ class FLBTReductor(PetrovGalerkinReductor, GenericBTReductor):
         """
         self.logger.info('FLBT has no a priori bound, so these peak errors are measured on the band.')
         balancing = self._balancing(self._surrogate(), FINE_RTOL)
-        orders = range(1, min(balancing.rank, self.fom.order - 1) + 1)
+        last = min(balancing.rank, self.fom.order - 1) if isinstance(self.fom, LTIModel) else balancing.rank
+        orders = range(1, last + 1)
         return np.array([truncate(balancing, order, 'sr').peak_error for order in orders])
 
     def _gramians(self) -> tuple[VectorArray, VectorArray]:
@@ -156,4 +160,4 @@ class FLBTReductor(PetrovGalerkinReductor, GenericBTReductor):
         if self.gramians == 'cure':
             error = max(_CURE_RTOL * sampled.response.norm, _CURE_SHARE * surrogate.error)
             return Balancing(sampled, cure_factor(sampled, error), cure_factor(sampled.T, error))
-        return Balancing(sampled, *(lyapunov_factor(side.matrices, self.band) for side in (sampled, sampled.T)))
+        return Balancing(sampled, *(lyapunov_factor(side.matrices, surrogate.band) for side in (sampled, sampled.T)))

@@ -12,7 +12,7 @@ from pymor_flcure.algorithms.cascade.interpolation_data import parse_shifts
 from pymor_flcure.algorithms.cascade.state import METHODS, CascadeState
 from pymor_flcure.algorithms.sampling.shifts import Shift, with_conjugates
 from pymor_flcure.algorithms.surrogate.surrogate import STATE_RTOL
-from pymor_flcure.aliases import Dims, InterpolationData, ModelLike, MuLike
+from pymor_flcure.aliases import Dims, InterpolationData, LinearModel, MuLike
 from pymor_flcure.band import BandLike
 from pymor_flcure.checks import check_choice
 from pymor_flcure.reductors.base import BandReductor, parse_dims
@@ -28,7 +28,7 @@ RANK_LOST = ("The recursion stopped because Q_{s,Ω} has lost its rank in floati
 class CascadeReductor(BandReductor, GenericIRKAReductor):
     """The base class of the pseudo-optimal reductors."""
 
-    def __init__(self, fom: ModelLike, band: BandLike, mu: MuLike | None = None, version: Version = 'V') -> None:
+    def __init__(self, fom: LinearModel, band: BandLike, mu: MuLike | None = None, version: Version = 'V') -> None:
         check_choice('version', version, ('V', 'W'))
         super().__init__(*self._setup(fom, band, mu))
         self.version = version
@@ -62,7 +62,7 @@ class CascadeReductor(BandReductor, GenericIRKAReductor):
         return CascadeState.start(surrogate if self.version == 'V' else surrogate.T, method)
 
     def _parse(self, data: InterpolationData, name: str) -> list[Shift]:
-        return parse_shifts(data, name, self._ports, 'b' if self.version == 'V' else 'c')
+        return parse_shifts(data, name, self._ports, 'b' if self.version == 'V' else 'c', axis=self._axis)
 
     def _commit(self, state: CascadeState, kept: KeptPart) -> LTIModel:
         order = kept.order + state.order
@@ -73,14 +73,15 @@ class CascadeReductor(BandReductor, GenericIRKAReductor):
         self._clear_lists()
         if state.order:
             sigma, directions = with_conjugates(step.shift for step in state.cascade.steps)
-            self._store_sigma_b_c(sigma, *((directions, None) if self.version == 'V' else (None, directions)))
+            sides = (directions, None) if self.version == 'V' else (None, directions)
+            self._store_sigma_b_c(self._axis.point(sigma), *sides)
         self._finish(state.surrogate, order)
         return self._nested(order)
 
     def _nested(self, dims: Dims) -> LTIModel:
         order = parse_dims(dims, self._order)
         state = self._latest('dims')
-        model, D = state.nested_model(order - self._kept.order), state.surrogate.pencil.D
+        model, D = state.nested_model(order - self._kept.order), state.feedthrough
         model, D = (model, D) if self.version == 'V' else (model.T, D.T)
         return self._rom(self._kept.joined(model) if order >= self._kept.order else model, D)
 

@@ -7,7 +7,7 @@ from pymor.models.iosys import LTIModel
 from pymor_flcure.algorithms.cascade.growth import Ending
 from pymor_flcure.algorithms.cascade.state import CascadeState, Record
 from pymor_flcure.algorithms.surrogate.sharing import split_surrogate
-from pymor_flcure.aliases import Dims, ModelLike, MuLike, Numbers
+from pymor_flcure.aliases import Dims, LinearModel, MuLike, Numbers
 from pymor_flcure.band import BandLike
 from pymor_flcure.checks import check_flag
 from pymor_flcure.reductors.cascade import RANK_LOST, CascadeReductor, Method, Version
@@ -27,6 +27,9 @@ _CAUSES = {
     Ending.FINISHED: '',
 }
 
+_NOT_CAUSAL = ('Complex matrices, such as those of a constant loss factor, give a response that no real, causal model '
+               'has. A stable ROM gets closer to it only by a higher gain off the band.')
+
 
 class FLCUREReductor(CascadeReductor):
     """Frequency-limited cumulative reduction (FLCURE) reductor.
@@ -39,7 +42,8 @@ class FLCUREReductor(CascadeReductor):
     Parameters
     ----------
     fom
-        The full-order |LTIModel| or |SecondOrderModel|.
+        The full-order model: an |LTIModel|, also a discrete one, a |SecondOrderModel|, a |LinearDelayModel|, a
+        |TransferFunction| or :class:`~pymor_flcure.FrequencyData`.
     band
         The :class:`~pymor_flcure.Band`.
     mu
@@ -58,6 +62,8 @@ class FLCUREReductor(CascadeReductor):
         A record a step, with `order`, `error` and `relative_error`.
     converged
         Whether the latest call met its tolerances and its stopping rule.
+    evaluations
+        At how many frequencies the latest run sampled a `fom` that has no real pencil.
 
     Examples
     --------
@@ -68,7 +74,7 @@ class FLCUREReductor(CascadeReductor):
     (True, True, True)
     """
 
-    def __init__(self, fom: ModelLike, band: BandLike, mu: MuLike | None = None, version: Version = 'V', *,
+    def __init__(self, fom: LinearModel, band: BandLike, mu: MuLike | None = None, version: Version = 'V', *,
                  match_dc: bool = False, keep_unstable: bool = False) -> None:
         check_flag('match_dc', match_dc)
         check_flag('keep_unstable', keep_unstable)
@@ -83,7 +89,8 @@ class FLCUREReductor(CascadeReductor):
     def reduce(self, r: int | None = None, *, rtol: float | None = None, atol: float | None = None,
                tol: float | None = None, pointwise: float | None = None, selection: SelectionLike = 'auto',
                stop: StopLike = 'error', method: Method | None = None, stop_tol: float = 1e-6,
-               max_steps: int | None = None, poles: Numbers | None = None, dims: Dims | None = None) -> LTIModel:
+               max_steps: int | None = None, poles: Numbers | None = None, effort: float = 1,
+               dims: Dims | None = None) -> LTIModel:
         """Reduce using FLCURE.
 
         A run ends when the tolerances and the stopping rule all hold. If a limit or rounding ends it earlier, the
@@ -121,6 +128,9 @@ class FLCUREReductor(CascadeReductor):
             The largest number of steps in this call.
         poles
             Stable poles that the ROM shall have. They come first; conjugates are added.
+        effort
+            How much work the search for fewer states may take, relative to the default. With 0 it is skipped, and the
+            ROM comes sooner, with a few more states. The tolerances hold either way.
         dims
             Instead of a new run, return the nested model of at most this order from the latest one.
 
@@ -132,7 +142,7 @@ class FLCUREReductor(CascadeReductor):
         if dims is not None:
             return self._nested(dims)
         request = CureRequest(self._parse, r, Tolerance(rtol, atol), UniformTolerance(tol, pointwise), selection, stop,
-                              stop_tol, max_steps, poles)
+                              stop_tol, max_steps, poles, effort, self._axis)
         if not (self.match_dc or self.keep_unstable or request.uniform):
             return self._run(self._start(method), KeptPart(), request)
         if method not in (None, 'quadrature'):
@@ -143,7 +153,7 @@ class FLCUREReductor(CascadeReductor):
     def extend(self, r: int | None = None, *, rtol: float | None = None, atol: float | None = None,
                tol: float | None = None, pointwise: float | None = None, selection: SelectionLike = 'auto',
                stop: StopLike = 'error', stop_tol: float = 1e-6, max_steps: int | None = None,
-               poles: Numbers | None = None) -> LTIModel:
+               poles: Numbers | None = None, effort: float = 1) -> LTIModel:
         """Continue the latest run, keeping its poles, its history and all that it has computed.
 
         The parameters are those of :meth:`reduce`; `r` is the total order. Since the earlier poles cannot move,
@@ -158,7 +168,7 @@ class FLCUREReductor(CascadeReductor):
         """
         state = self._latest('extend')
         request = CureRequest(self._parse, r, Tolerance(rtol, atol), UniformTolerance(tol, pointwise), selection, stop,
-                              stop_tol, max_steps, poles)
+                              stop_tol, max_steps, poles, effort, self._axis)
         if request.max_order < (order := self._kept.order + state.order):
             raise ValueError(f'r is the total order, and the run already has order {order}. '
                              f'For a smaller model, call reduce(dims={r}).')
@@ -180,7 +190,7 @@ class FLCUREReductor(CascadeReductor):
         self.history, self.converged = self._history(run.state), False
         self.converged = run.check(self._cause(run.ending))
         if not (self._fom_is_unstable or kept.order or request.poles is not None):
-            run.warn_of_ghosts()
+            run.warn_of_ghosts('' if run.state.surrogate.source.is_real else _NOT_CAUSAL)
         return rom
 
     @property
@@ -196,6 +206,13 @@ class FLCUREReductor(CascadeReductor):
         return [Record(self._kept.order + order, error, error / norm if norm else 0.) for order, error, _ in records]
 
     def _cause(self, ending: Ending) -> str:
-        if self._fom_is_unstable and ending in (Ending.STALLED, Ending.NO_MORE_SHIFTS):
-            return f'No stable model was found that fits this unstable one better. {self._unstable_remedy}'
+        if ending in (Ending.STALLED, Ending.NO_MORE_SHIFTS):
+            if self._fom_is_unstable:
+                return f'No stable model was found that fits this unstable one better. {self._unstable_remedy}'
+            state = self._latest('history')
+            if floor := state.target.response.noise.floor / (self._reference_norm or 1):
+                return (f'Further states gain no more than they would by fitting noise. The noise floor of the data is '
+                        f'at least {floor:.1e} of their norm.')
+            if not state.surrogate.source.is_real:
+                return f'More states no longer pay. {_NOT_CAUSAL}'
         return _CAUSES[ending]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from numbers import Integral
 from typing import Literal, TypeAlias
 
@@ -14,7 +15,8 @@ from pymor_flcure.algorithms.cascade.stopping import RULES
 from pymor_flcure.algorithms.poles.strategies import STRATEGIES, Aim
 from pymor_flcure.algorithms.sampling.shifts import Shift
 from pymor_flcure.aliases import InterpolationData, Numbers
-from pymor_flcure.checks import check_choice, check_count, check_tolerance, parse_numbers
+from pymor_flcure.axis import Axis
+from pymor_flcure.checks import check_choice, check_count, check_effort, check_tolerance, parse_numbers
 from pymor_flcure.reductors.tolerance import Tolerance
 from pymor_flcure.reductors.uniform_tolerance import UniformTolerance
 
@@ -34,31 +36,36 @@ class CureRequest:
 
     def __init__(self, parse: Callable[[InterpolationData, str], list[Shift]], r: int | None, tolerance: Tolerance,
                  uniform: UniformTolerance, selection: SelectionLike, stop: StopLike, stop_tol: float,
-                 max_steps: int | None, poles: Numbers | None) -> None:
+                 max_steps: int | None, poles: Numbers | None, effort: float, axis: Axis) -> None:
+        check_effort(effort)
         check_count('r', r)
         check_count('max_steps', max_steps)
         check_tolerance('stop_tol', 0 if stop_tol is None else stop_tol)
         if not callable(stop):
             check_choice('stop', stop, ('error', *RULES))
         self.max_order, self.max_steps = r or np.inf, max_steps or np.inf
-        self.tolerance, self.uniform = tolerance, uniform
+        self.tolerance, self.uniform, self._effort = tolerance, uniform, effort
         self.stop, self._stop_tol, self._parse = stop, stop_tol, parse
 
         if isinstance(selection, Integral):
             check_count('selection', selection)
             self.max_order, selection = min(int(selection), self.max_order), 'auto'
-        self._selection, self._given = selection, None
+        self._selection, self.given = selection, None
         if isinstance(selection, str):
             check_choice('selection', selection, tuple(STRATEGIES))
             if not (self._is_bounded or tolerance or uniform or stop != 'error'):
                 raise ValueError('Say when to stop: give rtol, atol, tol, pointwise or the order r, as in '
                                  'reduce(rtol=1e-6).')
         elif not callable(selection):
-            self._given = parse(selection, 'selection')
+            self.given = parse(selection, 'selection')
 
-        self.poles = None if poles is None else parse_numbers(poles, 'poles')
-        if self.poles is not None and np.any(self.poles.real >= 0):
-            raise ValueError(f'poles must all have negative real parts, since the ROM is stable, got {poles!r}.')
+        if effort != 1 and not (isinstance(selection, str) and selection in ('auto', 'dominant') and stop == 'error'):
+            raise ValueError("effort is that of the search for the lowest order, which needs selection='auto' and "
+                             "stop='error'. Leave it out.")
+        self.poles = None if poles is None else axis.twin_point(parse_numbers(poles, 'poles'))
+        if self.poles is not None and not np.all(self.poles.real < 0):
+            where = 'lie inside the unit circle' if axis.sampling_time else 'have negative real parts'
+            raise ValueError(f'poles must all {where}, since the ROM is stable, got {poles!r}.')
 
     @property
     def is_repeatable(self) -> bool:
@@ -77,7 +84,7 @@ class CureRequest:
     def patience(self, named_steps: int) -> int | None:
         """Return after how many steps without progress the run is given up."""
         # Given data is used to its end, and an output error that stalls says nothing about the Gramian.
-        if self._given is not None or self.stop == 'residual':
+        if self.given is not None or self.stop == 'residual':
             return None
         if self.is_repeatable:
             return named_steps + PATIENCE
@@ -95,16 +102,16 @@ class CureRequest:
         """Return a new strategy."""
         selection = self._selection
         if isinstance(selection, str):
-            return STRATEGIES[selection](aim)
+            return STRATEGIES[selection](aim if self.is_guarded else replace(aim, plan=None))
         if callable(selection):
             return lambda state: [] if (data := selection(state)) is None else self._parse(data, 'selection')
-        return given(self._given or [])
+        return given(self.given or [])
 
     def aim(self, start: CascadeState, goal: float, max_order: float) -> Aim:
         """Return what a strategy should plan for."""
         order = min(max_order, start.order + 2 * self.max_steps)
         if self.stop == 'error':
-            return Aim(goal, order)
+            return Aim(goal, order, effort=self._effort)
         rtol, states = _FIRST_STAGE, False
         if not callable(self.stop):
             rule = RULES[self.stop](self._stop_tol)

@@ -8,10 +8,12 @@ import numpy as np
 
 from pymor_flcure.algorithms.cascade.growth import Ending, Limits, given, grow
 from pymor_flcure.algorithms.cascade.state import CascadeState
-from pymor_flcure.algorithms.cascade.uniform import UniformFit
+from pymor_flcure.algorithms.cascade.uniform import UniformBounds, UniformFit
 from pymor_flcure.algorithms.poles.dominant import named_shifts
 from pymor_flcure.algorithms.poles.guard import DECAY_FACTOR, PEAK_FACTOR, Behaviour, least_implied_decay
-from pymor_flcure.algorithms.poles.strategies import Stepwise
+from pymor_flcure.algorithms.poles.measured import with_a_feedthrough
+from pymor_flcure.algorithms.poles.strategies import Aim, Stepwise
+from pymor_flcure.algorithms.sampling.response import BandResponse
 from pymor_flcure.algorithms.sampling.shifts import total_order
 from pymor_flcure.diagnostics import warn
 from pymor_flcure.linalg import TINY
@@ -56,15 +58,18 @@ class CureRun:
     def __init__(self, start: CascadeState, request: CureRequest, kept: KeptPart, tolerance: Tolerance,
                  goal: float) -> None:
         self._request, self._kept, self._tolerance, self._goal = request, kept, tolerance, goal
+        self._surrogate = start.surrogate
         surrogate, response = start.surrogate, start.target.response
-        self._bounds = None
-        if request.uniform:
-            self._bounds = request.uniform.bounds(surrogate, response, goal if tolerance else None,
-                                                  kept.beside_the_cascade)
+        self._axis, self._is_extension = surrogate.band.axis, start.order > 0
         self._envelope = surrogate.envelope(response) if request.is_guarded else None
-        self._is_extension = start.order > 0
         if self._envelope is not None:  # the poles of an earlier run stay, and were judged then
-            self._envelope.slowest_decay = min(self._envelope.slowest_decay, least_implied_decay(start.sigma))
+            implied = least_implied_decay(start.cascade.sigma, self._axis)
+            self._envelope.slowest_decay = min(self._envelope.slowest_decay, implied)
+        self._bounds = self._bounds_on(response)
+        start, aim = with_a_feedthrough(start, self._aim(start, goal), request.given)
+        self._plan = aim.plan if request.poles is None else None
+        if start.target.response is not response:
+            self._bounds = self._bounds_on(start.target.response)
         self._latest_fit: tuple[CascadeState, UniformFit] | None = None
         self.state, self.ending = self._grow_tamely(start)
         if self._bounds is not None and self.state.order:
@@ -97,27 +102,28 @@ class CureRun:
                  f'{cause}')
         return met and as_asked
 
-    def warn_of_ghosts(self) -> None:
+    def warn_of_ghosts(self, cause: str) -> None:
         """Warn if the result is far higher than the full model, or rings far longer."""
         if faults := self._ghosts(self.state):
-            remedy = ' Unlike extend, reduce can move all poles.' if self._is_extension else ''
-            warn(f'Off the band, the ROM may mislead in a simulation in time: {" and ".join(faults)}.{remedy}')
+            remedy = 'Unlike extend, reduce can move all poles.' if self._is_extension else cause
+            warn(f'Off the band, the ROM may mislead in a simulation in time: {" and ".join(faults)}. {remedy}'.strip())
 
     def _ghosts(self, state: CascadeState) -> list[str]:
         envelope, rom = self._envelope, self._behaviour(state)
         if envelope is None or envelope.peak == np.inf or not state.order:
             return []
         faults, sigma = [], rom.cascade.sigma
-        slow = sigma[(sigma.imag > 0) & (sigma.real < DECAY_FACTOR * envelope.slowest_decay)]
-        for shift in slow[np.argsort(slow.real)][:1]:
+        slow = sigma[(sigma.imag > 0) & (self._axis.decay(sigma) < DECAY_FACTOR * envelope.slowest_decay)]
+        for shift in slow[np.argsort(self._axis.decay(slow))][:1]:
             if envelope.is_surely_below(rom.gains_at(np.array([shift.imag])).item() / PEAK_FACTOR, shift.imag):
-                faults.append(f'its pole {-shift.conjugate():.4g} decays at less than half the slowest rate known of '
-                              f'fom, {envelope.slowest_decay:.3g}')
+                faults.append(f'its pole {self._axis.point(-shift.conjugate()):.4g} decays at less than half the '
+                              f'slowest rate known of fom, {envelope.slowest_decay:.3g}')
         gain, omega = rom.peak
         if gain > PEAK_FACTOR * envelope.peak:
             envelope.rises_on_a_look_at(omega)
         if gain > PEAK_FACTOR * envelope.peak and envelope.is_surely_below(gain / PEAK_FACTOR, omega):
-            faults.append(f'its gain at {omega:.4g} rad/s is {gain / envelope.peak:.3g} times the highest known of fom')
+            faults.append(f'its gain at {self._axis.frequency(np.array(omega)):.4g} rad/s is '
+                          f'{gain / envelope.peak:.3g} times the highest known of fom')
         return faults
 
     def _check_the_split(self) -> bool:
@@ -126,15 +132,16 @@ class CureRun:
         if kept is None:
             return True
         s = np.array([1j * kept.scale])
-        gain = float(np.linalg.norm(kept.transfer(s) + response.at(s) + response.D))
+        gain = float(np.linalg.norm(kept.transfer(s) + response.at(s) + response.D / self._axis.factors(s)))
         weight = response.band.weights_at(s.imag).item() or TINY
         width = min(sum(hi - lo for lo, hi in response.band), kept.scale)
         allowed = min(self._tolerance.bound(response.norm) * (np.pi / width)**0.5 / weight,
-                      (uniform.tol or np.inf) / weight, (uniform.pointwise or np.inf) * gain)
+                      (uniform.tol or np.inf) / (response.band.peak_factors(s.imag).item() or TINY),
+                      (uniform.pointwise or np.inf) * gain)
         if self._kept.mismatch <= allowed:
             return True
         warn('The tolerance cannot be confirmed: the kept part and the rest add up to fom only within '
-             f'{self._kept.mismatch / gain:.0e} of its gain at {kept.scale:.4g} rad/s.')
+             f'{self._kept.mismatch / gain:.0e} of its gain at {self._axis.frequency(s.imag[0]):.4g} rad/s.')
         return False
 
     def _grow_tamely(self, start: CascadeState) -> tuple[CascadeState, Ending]:
@@ -155,8 +162,7 @@ class CureRun:
                              'Raise r or max_steps.')
         if self._kept.order and start.target.response.vanishes and not named:  # the kept part is all there is
             return start, Ending.FINISHED
-        aim = request.aim(start, planned_error or (self._bounds.equivalent_error() if self._bounds else 0.), max_order)
-        strategy, rule = request.strategy(replace(aim, bounds=self._bounds, envelope=self._envelope)), request.rule()
+        strategy, rule = request.strategy(replace(self._aim(start, planned_error), plan=self._plan)), request.rule()
 
         def finished(state: CascadeState) -> bool:
             if not (state.order >= least_order and self._is_accurate(state) and rule(state)):
@@ -165,6 +171,15 @@ class CureRun:
 
         limits = Limits(max_order, request.max_steps, request.patience(len(named)), self._shortfall)
         return grow(start, given(named, then=strategy), finished, limits)
+
+    def _aim(self, start: CascadeState, error: float) -> Aim:
+        error = error or (self._bounds.equivalent_error() if self._bounds else 0.)
+        aim = self._request.aim(start, error, self._request.max_order - self._kept.order)
+        return replace(aim, bounds=self._bounds, envelope=self._envelope)
+
+    def _bounds_on(self, response: BandResponse) -> UniformBounds | None:
+        uniform, mean = self._request.uniform, self._goal if self._tolerance else None
+        return uniform.bounds(self._surrogate, response, mean, self._kept.beside_the_cascade) if uniform else None
 
     def _is_accurate(self, state: CascadeState) -> bool:
         if self._bounds is not None:
@@ -184,4 +199,4 @@ class CureRun:
 
     def _behaviour(self, state: CascadeState) -> Behaviour:
         C = state.output_matrix if self._bounds is None else self._uniform_fit(state).C
-        return Behaviour(state.cascade, C, state.target.response.D)
+        return Behaviour(state.cascade, C, state.feedthrough, self._axis)

@@ -14,7 +14,7 @@ from pymor_flcure.algorithms.realization.petrov_galerkin import ProjectedModel
 from pymor_flcure.algorithms.sampling.sampled import SampledModel
 from pymor_flcure.algorithms.sampling.shifts import with_conjugates
 from pymor_flcure.algorithms.surrogate.surrogate import FINE_RTOL
-from pymor_flcure.aliases import Dims, InterpolationData, ModelLike, MuLike
+from pymor_flcure.aliases import Dims, InterpolationData, LinearModel, MuLike
 from pymor_flcure.band import BandLike
 from pymor_flcure.checks import check_count
 from pymor_flcure.diagnostics import warn
@@ -36,7 +36,8 @@ class FLIRKAReductor(PetrovGalerkinReductor, GenericIRKAReductor):
     Parameters
     ----------
     fom
-        The full-order |LTIModel| or |SecondOrderModel|.
+        The full-order model: an |LTIModel|, also a discrete one, a |SecondOrderModel|, a |LinearDelayModel|, a
+        |TransferFunction| or :class:`~pymor_flcure.FrequencyData`.
     band
         The :class:`~pymor_flcure.Band`.
     mu
@@ -58,7 +59,7 @@ class FLIRKAReductor(PetrovGalerkinReductor, GenericIRKAReductor):
     (True, True)
     """
 
-    def __init__(self, fom: ModelLike, band: BandLike, mu: MuLike | None = None) -> None:
+    def __init__(self, fom: LinearModel, band: BandLike, mu: MuLike | None = None) -> None:
         super().__init__(*self._setup(fom, band, mu))
         self.converged = False
 
@@ -123,13 +124,15 @@ class FLIRKAReductor(PetrovGalerkinReductor, GenericIRKAReductor):
             check_count('rom0_params', data)
             return int(data)
         stable = mirror and isinstance(data, LTIModel)
-        return TwoSidedShifts(*(parse_shifts(data, 'rom0_params', self._ports, side, stable) for side in 'bc'))
+        return TwoSidedShifts(*(parse_shifts(data, 'rom0_params', self._ports, side, stable, self._axis)
+                                for side in 'bc'))
 
     def _store(self, history: IrkaHistory) -> None:
         """Fill the attributes that pyMOR's IRKA has."""
         self._clear_lists()
         for right, left in history.shifts:
-            self._store_sigma_b_c(*with_conjugates(right), with_conjugates(left)[1])
+            sigma, b = with_conjugates(right)
+            self._store_sigma_b_c(self._axis.point(sigma), b, with_conjugates(left)[1])
         self.conv_crit, self.converged = history.changes, history.converged
 
     def _project(self, source: SampledModel, order: int) -> ProjectedModel:

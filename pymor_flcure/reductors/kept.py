@@ -35,5 +35,5 @@ class KeptPart:
         if kept is None or rest.vanishes or len(suspects_on_the_band(rest.band, rest.scale, kept.poles)):
             return rest.norm
         rule = rest.rule(kept.poles)
-        whole = rule.norm(rest.samples(rule) + kept.transfer(rule.s) + (rest.D if rest.band.is_finite else 0))
+        whole = rule.norm(rest.samples(rule) + kept.transfer(rule.s) + rest.band.feedthrough_at(rule.s, rest.D))
         return float(np.fmin(rest.norm, whole))

@@ -23,7 +23,7 @@ from pymor_flcure.algorithms.surrogate.structures import Structure, project_agai
 from pymor_flcure.algorithms.surrogate.surrogate import QUADRATURE_SAFETY
 from pymor_flcure.aliases import Dims, ModelLike, MuLike
 from pymor_flcure.band import Band, BandLike
-from pymor_flcure.checks import as_lti, check_choice, check_count, check_tolerance, parse_mu
+from pymor_flcure.checks import as_continuous_lti, check_choice, check_count, check_tolerance, parse_mu
 from pymor_flcure.diagnostics import warn
 from pymor_flcure.reductors.base import like_the_full_model, parse_dims, warn_of_initial_data
 from pymor_flcure.threads import serial_blas
@@ -66,7 +66,7 @@ class FLParametricReductor(BasicObject):
     """
 
     def __init__(self, fom: ModelLike, band: BandLike) -> None:
-        self.fom, self.band = as_lti(fom, 'fom'), Band(band)
+        self.fom, self.band = as_continuous_lti(fom, 'fom'), Band(band)
         self.report: list[TrainingRecord] = []
         self.converged = False
         self.bases: dict[str, VectorArray] = {}

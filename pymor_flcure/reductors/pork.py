@@ -8,6 +8,7 @@ from pymor.models.iosys import LTIModel
 
 from pymor_flcure.algorithms.cascade.growth import PATIENCE, Ending, Limits, Outcome, given, grow
 from pymor_flcure.algorithms.cascade.state import CascadeState
+from pymor_flcure.algorithms.poles.measured import with_a_feedthrough
 from pymor_flcure.algorithms.poles.strategies import Aim, Automatic
 from pymor_flcure.algorithms.sampling.sampled import SampledModel
 from pymor_flcure.algorithms.sampling.shifts import Shift
@@ -32,7 +33,7 @@ class FLPORKReductor(CascadeReductor):
     Parameters
     ----------
     fom
-        The full-order |LTIModel| or |SecondOrderModel|.
+        The full-order model, of any kind that :class:`FLCUREReductor` takes.
     band
         The :class:`~pymor_flcure.Band`.
     mu
@@ -60,7 +61,8 @@ class FLPORKReductor(CascadeReductor):
             One of:
 
             - an order, for which shifts and directions are chosen;
-            - a 1D array of shifts in the right half-plane, closed under conjugation;
+            - a 1D array of shifts in the right half-plane, or for a discrete model outside the unit circle, closed
+              under conjugation;
             - a dict with `'sigma'` and the directions as rows: `'b'` for the V type, `'c'` for the W type;
             - an |LTIModel|, whose poles and residue directions are taken; unstable poles are mirrored.
         method
@@ -93,8 +95,9 @@ class FLPORKReductor(CascadeReductor):
 
 def _to_order(start: CascadeState, order: int) -> Outcome:
     def reduce(sampled: SampledModel) -> Outcome:
-        strategy = Automatic(Aim(order=order, envelope=start.surrogate.envelope(sampled.response)))
-        return grow(start.measured_on(sampled), strategy, limits=Limits(order=order, patience=PATIENCE))
+        aim = Aim(order=order, envelope=start.surrogate.envelope(sampled.response))
+        state, aim = with_a_feedthrough(start.measured_on(sampled), aim)
+        return grow(state, Automatic(aim), limits=Limits(order=order, patience=PATIENCE))
 
     return start.surrogate.settle(reduce)
 
@@ -102,4 +105,8 @@ def _to_order(start: CascadeState, order: int) -> Outcome:
 def _on_shifts(start: CascadeState, shifts: list[Shift]) -> Outcome:
     if start.recursion is not None and start.band == WHOLE_AXIS:  # plain PORK needs no surrogate
         return grow(start, given(shifts))
-    return start.surrogate.settle(lambda sampled: grow(start.measured_on(sampled), given(shifts)), FINE_RTOL)
+
+    def reduce(sampled: SampledModel) -> Outcome:
+        return grow(with_a_feedthrough(start.measured_on(sampled), Aim(), shifts)[0], given(shifts))
+
+    return start.surrogate.settle(reduce, FINE_RTOL)

@@ -15,11 +15,11 @@ from pymor_flcure.algorithms.sampling.polynomial import PolynomialModel
 from pymor_flcure.algorithms.sampling.stability import is_stable
 from pymor_flcure.algorithms.surrogate.sharing import surrogate_for
 from pymor_flcure.algorithms.surrogate.snapshots import RichProjection, resolving_projection
-from pymor_flcure.algorithms.surrogate.structures import project_again, structure_of
+from pymor_flcure.algorithms.surrogate.structures import project_again, structure_of, without_rounding_in_signs
 from pymor_flcure.algorithms.surrogate.surrogate import MARGIN, Surrogate
 from pymor_flcure.aliases import Dims, ModelLike, MuLike
 from pymor_flcure.band import BandLike
-from pymor_flcure.checks import as_lti, check_count
+from pymor_flcure.checks import as_continuous_lti, check_count
 from pymor_flcure.diagnostics import warn
 from pymor_flcure.reductors.base import BandReductor, like_the_full_model, parse_dims
 from pymor_flcure.reductors.hints import with_hints
@@ -40,6 +40,11 @@ class _Result:
     @property
     def error(self) -> float:
         return self.basis.error
+
+    def projected(self, size: int) -> ModelLike:
+        """Return the projection on so many leading vectors."""
+        model = project_again(self.rich.model, self.basis.V[:, :size])
+        return without_rounding_in_signs(model) if self.is_dissipative and size else model
 
 
 class FLStructuredReductor(BandReductor, BasicObject):
@@ -71,7 +76,7 @@ class FLStructuredReductor(BandReductor, BasicObject):
     """
 
     def __init__(self, fom: ModelLike, band: BandLike, mu: MuLike | None = None) -> None:
-        self._lti, self.mu = self._setup(as_lti(fom, 'fom'), band, mu)
+        self._lti, self.mu = self._setup(as_continuous_lti(fom, 'fom'), band, mu)
         self.fom, self.converged = fom, False
         self._result: _Result | None = None
 
@@ -130,14 +135,15 @@ class FLStructuredReductor(BandReductor, BasicObject):
             basis = search.for_size(size) if goal is None else search.for_error(goal, size)
             # In an ill-conditioned model, the matrices that are returned may differ from those of the search by more
             # than rounding suggests.
-            returned = PolynomialModel.of(project_again(rich.model, basis.V), None, rich.small.scale).first_order
+            result = _Result(rich, basis, search.is_dissipative)
+            returned = PolynomialModel.of(result.projected(basis.size), None, rich.small.scale).first_order
             error = max(basis.error, sampled.response.distance(returned))
-        return _Result(rich, replace(basis, error=error), search.is_dissipative)
+        return replace(result, basis=replace(basis, error=error))
 
     def _rom_of_order(self, order: int) -> LTIModel | SecondOrderModel:
         assert self._result is not None
         rich = self._result.rich
-        projected = project_again(rich.model, self._result.basis.V[:, :order // rich.structure.states_a_vector])
+        projected = self._result.projected(order // rich.structure.states_a_vector)
         if not (self._result.is_dissipative or order < rich.structure.states_a_vector
                 or is_stable(PolynomialModel.of(projected, None, rich.small.scale).first_order)):
             warn(f'The ROM of order {order} is unstable. A projection rules that out only for symmetric, positive '

@@ -1,10 +1,13 @@
 """The user's bounds on the error, and the surrogate's share of them."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np
 
 from pymor_flcure.algorithms.sampling.sampled import SampledModel
+from pymor_flcure.algorithms.surrogate.obstacles import noise_floor
 from pymor_flcure.algorithms.surrogate.surrogate import QUADRATURE_SAFETY, SURROGATE_SHARE, Surrogate
 from pymor_flcure.checks import check_tolerance
 from pymor_flcure.diagnostics import warn
@@ -14,6 +17,9 @@ _SURROGATE_TO_BLAME = 1 / 3
 
 # The surrogate's error is only an estimate. So the more of the bound it takes, the more of the rest stays unused.
 _DOUBT = 0.5
+
+# An error within this factor of the noise floor is mostly noise.
+_NEAR_THE_NOISE = 1.5
 
 
 @dataclass(frozen=True)
@@ -29,6 +35,10 @@ class Tolerance:
 
     def __bool__(self) -> bool:
         return self.rtol is not None or self.atol is not None
+
+    def times(self, factor: float) -> Tolerance:
+        """Return both bounds multiplied."""
+        return Tolerance(self.rtol and factor * self.rtol, self.atol and factor * self.atol)
 
     def bound(self, norm: float) -> float:
         """Return the largest error allowed."""
@@ -56,7 +66,9 @@ class Tolerance:
     def warn_missed(self, error: float, norm: float, surrogate: Surrogate, order: int, cause: str) -> None:
         """Say that the bounds were missed, and why."""
         bound = self.bound(norm)
-        if surrogate.error > _SURROGATE_TO_BLAME * bound:
+        if bound < error < _NEAR_THE_NOISE * surrogate.refined().response.noise.floor:
+            cause = noise_floor(error / (norm or 1))
+        elif surrogate.error > _SURROGATE_TO_BLAME * bound:
             cause = f'{surrogate.cause_of_error()} {surrogate.remedy()}'
         warn(f'The tolerance {"was not reached" if error > bound else "cannot be confirmed"}: the H2,Ω error of the '
              f'best model, of order {order}, measures {error:.3e} ({error / (norm or 1):.3e} of the norm), where '

@@ -26,7 +26,11 @@ class _NoMatrix(Exception):
     pass
 
 
-def find_matrix(op: Operator, mu: Mu, name: str) -> Matrix | None:
+class ComplexModel(ValueError):
+    """A model has complex entries, where only real ones will do."""
+
+
+def find_matrix(op: Operator, mu: Mu, name: str, allow_complex: bool = False) -> Matrix | None:
     """Return the checked double-precision matrix of `op`, or `None` if it is not built from matrices.
 
     pyMOR's `to_matrix` does not serve here: it combines integer matrices before converting them, which
@@ -36,18 +40,19 @@ def find_matrix(op: Operator, mu: Mu, name: str) -> Matrix | None:
         matrix = _convert(op, mu)
     except _NoMatrix:
         return None
-    return real_and_finite(matrix, name)
+    return real_and_finite(matrix, name, allow_complex)
 
 
-def real_and_finite(matrix: Matrix, name: str) -> Matrix:
-    """Return `matrix` with a real dtype, or raise an error that names it."""
+def real_and_finite(matrix: Matrix, name: str, allow_complex: bool = False) -> Matrix:
+    """Return `matrix` with a real dtype if its entries are real, or raise an error that names it."""
     entries = matrix.data if sps.issparse(matrix) else matrix
     if not np.isfinite(entries).all():
         raise non_finite_error(name)
     if np.iscomplexobj(entries):
-        if entries.imag.any():
+        if not entries.imag.any():
+            return matrix.real.copy()
+        if not allow_complex:
             raise complex_error(name)
-        return matrix.real.copy()
     return matrix
 
 
@@ -58,8 +63,8 @@ def non_finite_error(name: str) -> ValueError:
 
 def complex_error(name: str) -> ValueError:
     """Return the error for a complex operator."""
-    return ValueError(f"The model's {name} is complex, but only real models are supported. "
-                      'Split the states into real and imaginary parts.')
+    return ComplexModel(f"The model's {name} is complex, and this needs real matrices. FLCUREReductor takes complex "
+                        'ones, and gives a real ROM.')
 
 
 def dense(matrix: Matrix) -> np.ndarray:
@@ -100,18 +105,19 @@ def _convert(op: Operator, mu: Mu) -> Matrix:
     if isinstance(op, FixedParameterOperator):
         return _convert(op.operator, op.mu)
     if isinstance(op, AdjointOperator) and op.source_product is None and op.range_product is None:
-        return _tidy(_convert(op.operator, mu).conj().T)
+        return tidy(_convert(op.operator, mu).conj().T)
     if isinstance(op, LincombOperator):
         terms = zip(op.evaluate_coefficients(mu), op.operators, strict=True)
-        return _tidy(reduce(add, (c * _convert(term, mu) for c, term in terms)))
+        return tidy(reduce(add, (c * _convert(term, mu) for c, term in terms)))
     if isinstance(op, ConcatenationOperator):
         if any(factor.range.dim < min(op.source.dim, op.range.dim) for factor in op.operators):
             raise _NoMatrix  # a low-rank product, which would fill in
-        return _tidy(reduce(matmul, (_convert(factor, mu) for factor in op.operators)))
+        return tidy(reduce(matmul, (_convert(factor, mu) for factor in op.operators)))
     if isinstance(op, BlockOperatorBase):
         return sps.bmat([[sps.csr_matrix(_convert(block, mu)) for block in row] for row in op.blocks], format='csr')
     raise _NoMatrix
 
 
-def _tidy(matrix: Matrix) -> Matrix:
+def tidy(matrix: Matrix) -> Matrix:
+    """Return a CSR matrix or a plain array."""
     return matrix.tocsr() if sps.issparse(matrix) else np.asarray(matrix)

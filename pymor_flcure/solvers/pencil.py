@@ -17,15 +17,18 @@ from pymor.tools.random import new_rng
 from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
+from pymor_flcure.axis import Axis
 from pymor_flcure.linalg import EPS
 from pymor_flcure.solvers.direct import SingularShift
 from pymor_flcure.solvers.matrices import (
+    Matrix,
     complex_error,
     dense,
     find_matrix,
     non_finite_error,
     real_and_finite,
     scale,
+    tidy,
     times,
 )
 from pymor_flcure.solvers.scaling import find_scaling
@@ -33,7 +36,7 @@ from pymor_flcure.solvers.shifted import ShiftedSolver
 
 
 class Pencil:
-    """The checked operators of an |LTIModel| in working coordinates.
+    """The checked operators of an |LTIModel| in working coordinates. For a discrete one, they are its twin's.
 
     Where `A` and `E` are built from matrices, the working space is a NumPy space, and may be rescaled.
     Otherwise it is the model's own, and nothing of size n ever leaves it.
@@ -48,17 +51,24 @@ class Pencil:
         Whether :meth:`balanced` found that no input reaches an output, and the last frequency that it solved at.
     """
 
+    is_real = True
+
     def __init__(self, model: LTIModel, mu: Mu) -> None:
         self.order, self._space = model.order, model.solution_space
         A, E = find_matrix(model.A, mu, 'A'), find_matrix(model.E, mu, 'E')
-        self._matrices = None if A is None or E is None else (A, E)
+        self.axis = Axis.of(model)
+        self._matrices: tuple[Matrix, Matrix] | None = None
+        if A is not None and E is not None:
+            A, E = self.axis.twin(A, E)
+            self._matrices = tidy(A), tidy(E)
         self._scaling: tuple[np.ndarray, np.ndarray] | None = None
         self._transposed = self.vanishes = False
         self.probed_at: float | None = None
-        self.has_identity_E = isinstance(model.E, IdentityOperator)
+        self.has_identity_E = isinstance(model.E, IdentityOperator) and not model.sampling_time
         user_solver = model.shifted_system_solver
         own = self._matrices is not None and user_solver is None
-        operators = None if own else (model.A.assemble(mu), model.E.assemble(mu))
+        A, E = self.axis.twin(model.A, model.E)
+        operators = None if own else (A.assemble(mu), E.assemble(mu))
         self.solver = ShiftedSolver(operators, self._matrices, user_solver)
         self._operators = operators
         self.B, self.C = self._vectors(model.B, mu, 'B'), self._vectors(model.C, mu, 'C')
@@ -76,6 +86,15 @@ class Pencil:
         other.B, other.C, other.D, other._transposed = self.C, self.B, self.D.T, not self._transposed
         other._scaling = None if self._scaling is None else self._scaling[::-1]
         return other
+
+    @property
+    def factorizations(self) -> int:
+        """How many factorisations have been made."""
+        return len(self.solver.shifts)
+
+    def release(self) -> None:
+        """Free the factorisation."""
+        self.solver.release()
 
     def apply_A(self, V: VectorArray) -> VectorArray:
         """Return `A V`."""
@@ -201,7 +220,7 @@ class Pencil:
             yield
         except SingularShift:
             generic = self.B.lincomb(np.ones(len(self.B))) + self.C.lincomb(np.ones(len(self.C)))
-            raise self.solver.explain(complex(s), generic, self.frequency_scale()) from None
+            raise self.solver.explain(complex(s), generic, self.frequency_scale(), self.axis) from None
 
 
 def _check_vectors(V: VectorArray, name: str) -> VectorArray:

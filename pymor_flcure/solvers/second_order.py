@@ -32,6 +32,12 @@ class SecondOrderForm:
         model = _from_blocks(lti) or (_from_matrices(lti, mu or Mu()) if mu is not None or not lti.parametric else None)
         return model and cls(model, lti.solution_space)
 
+    @classmethod
+    def of_blocks(cls, lti: LTIModel) -> SecondOrderForm | None:
+        """Return the form if the model comes from pyMOR's `to_lti`, without a look at its entries."""
+        model = _from_blocks(lti)
+        return model and cls(model, lti.solution_space)
+
     def split(self, states: VectorArray) -> tuple[VectorArray, VectorArray]:
         """Return the positions and the velocities."""
         if self._is_blocked:

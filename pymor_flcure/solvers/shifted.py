@@ -2,12 +2,14 @@
 
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import scipy.sparse as sps
 from pymor.operators.interface import Operator
 from pymor.solvers.interface import Solver
 from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
+from pymor_flcure.axis import CONTINUOUS, Axis
 from pymor_flcure.diagnostics import progress
 from pymor_flcure.solvers.direct import MatrixFactorization, SingularShift
 from pymor_flcure.solvers.generic import OperatorFactorization
@@ -26,16 +28,19 @@ class ShiftIsAPole(ValueError):
 
 
 class PoleOnTheBand(ShiftIsAPole):
-    """The model has an undamped pole at the frequency `omega` of the band."""
+    """The model has an undamped pole at the frequency `omega` of the band, as its twin on this axis sees it."""
 
-    def __init__(self, omega: float) -> None:
-        super().__init__(omega)
-        self.omega = omega
+    def __init__(self, omega: float, axis: Axis = CONTINUOUS, can_be_kept: bool = True) -> None:
+        super().__init__(omega, axis, can_be_kept)
+        self.omega, self._axis, self._can_be_kept = omega, axis, can_be_kept
 
     def __str__(self) -> str:
-        return (f'The model has a pole on the band, at {self.omega:.6g} rad/s (to within rounding), so its norm there '
-                'is infinite. Add damping, choose a band that leaves this frequency out, or keep the pole with '
-                'FLCUREReductor(..., keep_unstable=True).')
+        omega, remedy = self._axis.frequency(np.array(self.omega)), 'or choose a band that leaves this frequency out.'
+        if self._can_be_kept:
+            remedy = ('choose a band that leaves this frequency out, or keep the pole with FLCUREReductor(..., '
+                      'keep_unstable=True).')
+        return (f'The model has a pole on the band, at {omega:.6g} rad/s (to within rounding), so its norm there is '
+                f'infinite. Add damping, {remedy}')
 
 
 class ShiftedSolver:
@@ -107,7 +112,7 @@ class ShiftedSolver:
                 return self.solve(s, V), other.result()
         return self.solve(s, V), self.solve(s, W, True)
 
-    def explain(self, s: complex, V: VectorArray, scale: float) -> ValueError:
+    def explain(self, s: complex, V: VectorArray, scale: float, axis: Axis) -> ValueError:
         """Return the error for a singular `s E - A`, after telling a pole from a singular pencil.
 
         A multiple pole at zero blurs its surroundings, so the test point is no smaller than the model's `scale`.
@@ -119,8 +124,8 @@ class ShiftedSolver:
                               'off it, to working precision. Look for empty or repeated equations, and for states '
                               'that appear in none.')
         if s.real == 0:
-            return PoleOnTheBand(abs(s))
-        return ShiftIsAPole(f'The shift {s:.6g} is a pole of the model. Move that shift.')
+            return PoleOnTheBand(abs(s), axis)
+        return ShiftIsAPole(f'The shift {axis.point(np.array(s)):.6g} is a pole of the model. Move that shift.')
 
     def _factors(self, s: complex) -> MatrixFactorization | OperatorFactorization:
         held = self._held  # read once, since another thread may be reducing the same model

@@ -3,6 +3,7 @@ import os
 import subprocess
 import sys
 
+import exports
 import numpy as np
 import oracle
 import pytest
@@ -10,7 +11,9 @@ import scipy.io as spio
 from pymor.models.iosys import LTIModel
 from support import ROOT, benchmark, model_folder, random_model
 
+from pymor_flcure import load_model, save_model
 from pymor_flcure.cli import main
+from pymor_flcure.models.examples import membrane_example
 
 JOB = ['--band', '2', '6', '--rtol', '1e-4']
 
@@ -68,11 +71,16 @@ def test_missed_tolerance(file, method, capsys):
         (['model.mat', *JOB, '-o', 'no/rom.mat'], 1, 'Cannot write'),
         (['model.mat', *JOB, '-o', '.'], 1, 'no regular file'),
         (['model.mat', *JOB, '--plot', 'x.doc'], 1, '.png'),
+        (['model.mat', *JOB, '-o', 'rom.sp'], 1, '--ports'),
+        (['model.mat', *JOB, '-o', 'rom.sp', '--ports', 'impedance'], 1, 'as many outputs'),
+        (['model.mat', *JOB, '--ports', 'signal'], 1, 'SPICE'),
+        (['model.mat', *JOB, '--effort', '0', '--method', 'flbt'], 1, '--effort'),
+        (['model.mat', *JOB, '--force', '1'], 1, 'a mass and a stiffness'),
     ],
 )
 def test_errors_are_one_line_and_come_first(file, arguments, code, word, capsys, monkeypatch):
     os.link(file, 'link.mat')
-    monkeypatch.setattr('pymor_flcure.cli.job.as_lti', None)
+    monkeypatch.setattr('pymor_flcure.cli.job.as_model', None)
     assert main(['reduce', *arguments]) == code
     out, err = capsys.readouterr()
     assert out == '' and err.count('\n') == 1 and word in err
@@ -132,3 +140,42 @@ def test_what_the_rom_keeps(file, capsys):
     assert np.abs(oracle.Transfer(fom)([1e-6]) - oracle.Transfer(rom)([1e-6])).max() <= 1e-5
     assert main(['reduce', file, *options, '--method', 'flbt']) == 1
     assert '--match-dc needs --method flcure' in capsys.readouterr().err
+
+
+def test_structured_and_certified(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    save_model(fom := membrane_example(15), 'part.mat')
+    assert main('reduce part.mat --band 10 15 --rtol 1e-3 --method structured --certify --json -o rom.npz '
+                '--plot report.png'.split()) == 0
+    report, rom = json.loads(capsys.readouterr().out), load_model('rom.npz')
+    assert type(rom) is type(fom) and (report['full_order'], report['order']) == (fom.order, rom.order)
+    assert oracle.error(fom, rom, (10, 15), rtol=1e-3) <= report['error_bound'] <= 1e-3 * report['norm']
+
+
+def test_export_to_subcircuit(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    exports.calculix(tmp_path)
+    command = 'reduce job.sti --force 5.2 --force 8.1 --sensor 8.3 --band 150 300 --hz --rtol 1e-3'.split()
+    assert main(command) == 1 and '--rayleigh ALPHA BETA and --loss-factor' in capsys.readouterr().err
+    assert main([*command, '--loss-factor', '0.01', '--effort', '0', '-o', 'rom.cir', '--ports', 'signal']) == 0
+    assert '.subckt rom in1 in2 out1 ref' in (tmp_path / 'rom.cir').read_text()
+
+
+def test_touchstone_to_subcircuit(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    hertz = np.linspace(1, 9, 40)
+    S = 0.2 + 0.5 / (1 + 1j * hertz / 4)
+    np.savetxt('load.s1p', np.column_stack([hertz, S.real, S.imag]), header='GHz S RI R 75')
+    assert main('reduce load.s1p --band 1e9 9e9 --hz --rtol 1e-6 -o rom.sp --ports scattering --json '
+                '--plot report.png'.split()) == 0
+    report = json.loads(capsys.readouterr().out)
+    assert (report['order'], report['evaluations'], report['warnings']) == (1, 40, [])
+    assert 'Rp1 p1 n1 75\n' in (tmp_path / 'rom.sp').read_text()
+
+
+def test_discrete_file(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    save_model(fom := random_model().to_discrete(0.1), 'model.npz')
+    assert main('reduce model.npz --band 2 inf --rtol 1e-3 -o rom.mat --plot report.png'.split()) == 0
+    assert oracle.relative_error(fom, load_model('rom.mat'), (2, 10 * np.pi)) <= 1e-3
+    assert 'stable   yes' in capsys.readouterr().out

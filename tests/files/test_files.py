@@ -204,7 +204,6 @@ def test_public_files():
         ({**MODEL, 'E': 0.0}, 'E must be'),
         ({**MODEL, 'A': A[:2]}, 'square'),
         ({**MODEL, 'A': A * np.nan}, 'non-finite'),
-        ({**MODEL, 'A': A * 1j}, 'complex'),
         ({**MODEL, 'A': np.ones((3, 3, 2))}, '3 x 3 x 2'),
     ],
 )
@@ -213,8 +212,8 @@ def test_refusals(tmp_path, variables, message):
         load_model(write_mat(tmp_path, variables))
 
 
-@pytest.mark.parametrize('variables, message', [({**MODEL, 'Ts': 0.1}, 'sampling time Ts'),
-                                                ({**MODEL, 'dt': 0.01}, 'sampling time dt'),
+@pytest.mark.parametrize('variables, message', [({**MODEL, 'Ts': -1}, 'without a sampling time'),
+                                                ({**SECOND, 'dt': 0.01}, 'time step dt'),
                                                 ({**MODEL, 'A': np.tril(A), 'E': np.tril(A)}, 'triangular'),
                                                 ({'A': A, 'B': A[0], 'C': A[1], 'd': 0.1}, 'scalar d'),
                                                 ({name: SECOND[name] for name in 'MKBC'}, 'undamped')])

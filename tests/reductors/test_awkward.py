@@ -179,8 +179,7 @@ BAD = {
     'singular for every s': lambda: model(np.diag([-1., 0]), np.ones((2, 1)), np.ones((1, 2)), E=np.diag([1., 0])),
     'A has non-finite': lambda: model(np.diag([-1, np.nan]), np.ones((2, 1)), np.ones((1, 2))),
     'C has non-finite': lambda: model(-np.eye(2), np.ones((2, 1)), np.array([[1, np.inf]])),
-    'B is complex': lambda: model(-np.eye(2), 1j * np.ones((2, 1)), np.ones((1, 2))),
-    'discrete-time': lambda: model(np.eye(2) / 2, np.ones((2, 1)), np.ones((1, 2)), sampling_time=1),
+    'Nyquist': lambda: model(np.eye(2) / 2, np.ones((2, 1)), np.ones((1, 2)), sampling_time=1),
     'must be an LTIModel': lambda: np.eye(2),
 }
 

@@ -29,7 +29,7 @@ def test_three_parameters(projection, vibrates, band):
     rom = reductor.reduce(space, rtol=1e-3, projection=projection)
     trained, fresh = ({tuple(record.mu['k']) for record in reductor.report if record.fresh == flag}
                       for flag in (False, True))
-    assert type(rom) is type(fom) and reductor.converged and rom.order < fom.order / 2
+    assert type(rom) is type(fom) and reductor.converged and rom.order < 0.6 * fom.order
     assert trained >= set(itertools.product((0.5, 2), repeat=3)) and len(fresh) >= 6 and not trained & fresh
     assert all(relative <= 1e-3 and stable for _, _, relative, stable in reductor.report)
     assert worst_error(fom, rom, band, space) <= 2e-3

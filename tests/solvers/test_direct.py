@@ -32,7 +32,7 @@ def test_fallback_when_diagonal_pivots_fail(diagonal):
 def test_second_thread_changes_nothing(monkeypatch):
     roms = []
     for allowed in (False, True):
-        monkeypatch.setattr(shifted, 'second_thread_allowed', lambda allowed=allowed: allowed)
+        monkeypatch.setattr(shifted, 'allowed_threads', lambda allowed=allowed: 1 + allowed)
         roms.append(FLCUREReductor(convection_diffusion_example(170), BAND).reduce(rtol=1e-3))
     assert np.array_equal(roms[0].C.matrix, roms[1].C.matrix)
 

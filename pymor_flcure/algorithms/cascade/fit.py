@@ -16,10 +16,10 @@ import scipy.linalg as spla
 from pymor_flcure.algorithms.cascade.chain import Cascade, identity_inputs, propagate
 from pymor_flcure.algorithms.cascade.static_gain import has_static_gain, static_states, with_static_gain
 from pymor_flcure.algorithms.cascade.step import Step
-from pymor_flcure.algorithms.sampling.response import NO_POLES, BandResponse, panels_for_order
+from pymor_flcure.algorithms.sampling.response import NO_POLES, BandResponse
 from pymor_flcure.algorithms.sampling.shifts import Shift
 from pymor_flcure.linalg import solve_upper, triangular_factor
-from pymor_flcure.quadrature import CHECK_NODES, Rule, grade_towards
+from pymor_flcure.quadrature import CHECK_NODES, Rule
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ class CascadeFit:
         self.response, self.cascade = response, Cascade(cascade.inputs)
         self.rule = response.rule(np.append(cascade.sigma, expected))
         self._fitted = _Columns.without_states(response, self.rule)
-        self._check = _Columns.without_states(response, Rule(self.rule.panels, CHECK_NODES, self.rule.weighting))
+        self._check = _Columns.without_states(response, response.rule_on(self.rule.panels, CHECK_NODES))
         self.Q, self.R = self._fitted.X, np.zeros((0, 0))
         self.coefficients, self.residual = np.zeros((0, response.outputs)), self._fitted.target
         self._append(cascade)
@@ -83,9 +83,7 @@ class CascadeFit:
 
     def expecting(self, sigma: np.ndarray) -> CascadeFit:
         """Return the same fit, on a rule that is good for these further shifts."""
-        panels = self.rule.panels
-        resolved = len(grade_towards(panels, sigma)) == len(panels)
-        if resolved and len(panels) >= panels_for_order(self.cascade.order + len(sigma)):
+        if self.response.resolves(self.rule, sigma, self.cascade.order + len(sigma)):
             return self
         return CascadeFit(self.response, self.cascade, sigma)
 

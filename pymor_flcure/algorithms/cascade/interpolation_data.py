@@ -9,6 +9,7 @@ from pymor_flcure.algorithms.sampling.dense import DenseModel
 from pymor_flcure.algorithms.sampling.modes import Modes
 from pymor_flcure.algorithms.sampling.shifts import Shift, unit_direction
 from pymor_flcure.aliases import InterpolationData
+from pymor_flcure.axis import CONTINUOUS, Axis
 from pymor_flcure.checks import parse_numbers
 
 # Data that a user has computed is real or conjugate only up to rounding. These are relative distances.
@@ -18,7 +19,7 @@ CONJUGATE = 1e-10
 
 
 def parse_shifts(data: InterpolationData, name: str, ports: dict[str, int], side: str,
-                 stable: bool = True) -> list[Shift]:
+                 stable: bool = True, axis: Axis = CONTINUOUS) -> list[Shift]:
     """Return the shifts in the given order, a conjugate pair at the place of its first member.
 
     Parameters
@@ -33,9 +34,11 @@ def parse_shifts(data: InterpolationData, name: str, ports: dict[str, int], side
         Which of the two kinds of direction to take.
     stable
         Whether the shifts must be in the right half-plane. A model's unstable poles are then mirrored.
+    axis
+        That of the full model. The result is for its twin.
     """
     if isinstance(data, LTIModel):
-        modes = _modes(data, name, ports)
+        modes = _modes(data, name, ports, axis)
         modes = modes if side == 'b' else modes.T
         return modes.mirrored(float(np.abs(modes.sigma).max()) or 1.) if stable else modes.shifts()
 
@@ -43,7 +46,11 @@ def parse_shifts(data: InterpolationData, name: str, ports: dict[str, int], side
         data = {'sigma': data}
     elif 'sigma' not in data or (side not in data and ports[side] > 1):
         raise ValueError(f"{name} needs the keys 'sigma' and '{side}', got {list(data)}.")
-    sigma = parse_numbers(data['sigma'], name)
+    given = parse_numbers(data['sigma'], name)
+    sigma = axis.twin_point(given)
+    if axis.sampling_time and (is_bad := ~np.isfinite(sigma) | (stable & (np.abs(given) <= 1))).any():
+        raise ValueError(f'{name} has the shift {given[is_bad][0]:.6g}. The poles of a discrete ROM are the inverses '
+                         'of the shifts, so give shifts outside the unit circle.')
     if stable and np.any(sigma.real <= 0):
         raise ValueError(f'{name} has the shift {sigma[sigma.real <= 0][0]:.6g} outside the open right half-plane. '
                          'The poles of the ROM are the negated shifts, so give shifts with positive real parts.')
@@ -56,11 +63,12 @@ def parse_shifts(data: InterpolationData, name: str, ports: dict[str, int], side
     return _pair_up(sigma, [unit_direction(row) for row in directions], directions_given, name)
 
 
-def _modes(model: LTIModel, name: str, ports: dict[str, int]) -> Modes:
+def _modes(model: LTIModel, name: str, ports: dict[str, int], axis: Axis) -> Modes:
     if (model.dim_input, model.dim_output) != (ports['b'], ports['c']):
         raise ValueError(f'{name} must have the inputs and outputs of the full model.')
-    if model.order == 0 or model.parametric or model.sampling_time:
-        raise ValueError(f'{name} must be a continuous-time model without parameters, of order at least 1.')
+    if model.order == 0 or model.parametric or Axis.of(model) != axis:
+        time = f'of the sampling time {axis.sampling_time:g}' if axis.sampling_time else 'in continuous time'
+        raise ValueError(f'{name} must be a model {time}, without parameters and of order at least 1.')
     return Modes.of(DenseModel.of(model))
 
 

@@ -65,14 +65,14 @@ class CascadeState:
     @classmethod
     def start(cls, surrogate: Surrogate, method: str | None, static_gain: np.ndarray | None = None) -> CascadeState:
         """Return the state without steps. The recursion is the default only on the whole axis."""
-        recursive = method == 'sylvester' or (method is None and surrogate.band == WHOLE_AXIS)
-        recursion = Recursion(surrogate) if recursive else None
-        return cls(surrogate, Cascade(len(surrogate.pencil.B)), recursion, static_gain)
+        is_default = method is None and surrogate.band == WHOLE_AXIS and surrogate.has_states
+        recursion = Recursion(surrogate) if method == 'sylvester' or is_default else None
+        return cls(surrogate, Cascade(surrogate.source.D.shape[1]), recursion, static_gain)
 
     @property
     def band(self) -> Band:
         """The band."""
-        return self.surrogate.band
+        return getattr(self.surrogate.band, 'given', self.surrogate.band)
 
     @property
     def order(self) -> int:
@@ -82,22 +82,22 @@ class CascadeState:
     @property
     def sigma(self) -> np.ndarray:
         """The shifts so far."""
-        return self.cascade.sigma.copy()
+        return self.surrogate.band.axis.point(self.cascade.sigma.copy())
 
     @property
     def frequencies(self) -> np.ndarray:
         """Quadrature nodes on the band."""
-        return self.fit.rule.omega.copy()
+        return self.surrogate.band.axis.frequency(self.fit.rule.omega.copy())
 
     @property
     def weights(self) -> np.ndarray:
         """Their weights: the squared error is the weighted sum of the squared residuals."""
-        return self.fit.rule.weights.copy()
+        return self.fit.rule.weights / np.abs(self.surrogate.band.axis.factors(self.fit.rule.s)[:, 0, 0])**2
 
     @property
     def residual(self) -> np.ndarray:
         """`H - H_r` at the nodes, with shape (nodes, outputs, inputs); for the W type, its transpose."""
-        return self.fit.rule.values(self.fit.residual)
+        return self.surrogate.band.axis.factors(self.fit.rule.s) * self.fit.rule.values(self.fit.residual)
 
     @property
     def target(self) -> SampledModel:
@@ -115,9 +115,14 @@ class CascadeState:
         return self.history[-1].error if self.history else float(np.linalg.norm(self.fit.residual))
 
     @property
+    def feedthrough(self) -> np.ndarray:
+        """The `D` of all nested models."""
+        return (self.surrogate.source if self._target is None else self._target.response).D
+
+    @property
     def output_matrix(self) -> np.ndarray:
         """The latest `C_r`."""
-        return self.output_matrices[-1] if self.order else np.zeros((len(self.surrogate.pencil.C), 0))
+        return self.output_matrices[-1] if self.order else np.zeros((len(self.feedthrough), 0))
 
     @property
     def keeps_the_static_gain(self) -> bool:
@@ -128,6 +133,11 @@ class CascadeState:
         """Return the state with another `C_r` for its latest model."""
         return replace(self, output_matrices=(*self.output_matrices[:-1], C),
                        history=(*self.history[:-1], _record(self.fit, self.fit.error_of(C))))
+
+    def with_feedthrough(self, D: np.ndarray) -> CascadeState:
+        """Return the state without steps, with a free feedthrough set."""
+        static_gain = None if self.static_gain is None else self.static_gain - D
+        return replace(self, static_gain=static_gain, _target=None).measured_on(self.target.with_feedthrough(D))
 
     def by_quadrature(self) -> CascadeState:
         """Return the state, with any further steps fitted by quadrature."""
@@ -174,7 +184,7 @@ class CascadeState:
     def nested_model(self, max_order: int) -> DenseModel:
         """Return the largest nested model of at most this order."""
         fitting = [C for C in self.output_matrices if C.shape[1] <= max_order]
-        return self.cascade.model(fitting[-1] if fitting else np.zeros((len(self.surrogate.pencil.C), 0)))
+        return self.cascade.model(fitting[-1] if fitting else np.zeros((len(self.feedthrough), 0)))
 
     def gramian_factor(self, state_rtol: float = np.inf) -> tuple[VectorArray, np.ndarray]:
         """Return `Z = V_Ω R^-1` and `R`. Both are nested, so `Z Z^T` rises to the Gramian (Section 4 of the paper)."""

@@ -149,24 +149,24 @@ class UniformBounds:
     def __init__(self, response: BandResponse, mean: float | None, peak: float | None, pointwise: float | None,
                  beside: Transfer | None = None) -> None:
         self.response, self.mean, self.peak, self.pointwise, self.beside = response, mean, peak, pointwise, beside
-        self._edges = np.array([edge for interval in response.band for edge in interval if edge < np.inf])
+        self._edges, self._axis = response.edges, response.band.axis
 
     def checkpoints(self, poles: np.ndarray, order: int, nodes: int = FIT_NODES) -> Checkpoints:
         """Return the band's edges and the nodes of a rule that resolves a ROM of this order, with these poles."""
         response = self.response
         panels = grade_towards(subdivide(self._panels, order / _STATES_A_PANEL), poles)
-        rule = Rule(panels, nodes, response.band.weighting)
+        rule = response.rule_on(panels, nodes)
         omega = np.append(rule.omega, self._edges)
         values = np.concatenate([response.samples(rule), self._at_the_edges])
         return Checkpoints(
             1j * omega, values,
             None if self.mean is None else np.pad(rule.root, (0, len(self._edges))) / max(self.mean, TINY**0.25),
-            None if self.peak is None else response.band.weights_at(omega) / self.peak,
+            None if self.peak is None else response.band.peak_factors(omega) / self.peak,
             None if self.pointwise is None else self.channel_factors(omega, values))
 
     def channel_factors(self, omega: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Return the inverse of the error that each channel may have, given the response at these frequencies."""
-        return 1 / ((self.pointwise or np.inf) * self._gains(omega, values))
+        return np.abs(self._axis.factors(1j * omega)) / ((self.pointwise or np.inf) * self._gains(omega, values))
 
     def count_hidden_channels(self) -> int:
         """Return how many channels are somewhere too weak for their pointwise bound to be told from rounding."""
@@ -239,8 +239,9 @@ class UniformBounds:
 
     @cached_property
     def _channel_gains(self) -> np.ndarray:
-        response = self.response
-        return np.abs(np.concatenate([response.samples(response.rule()), self._at_the_edges]) + response.D)
+        response, rule = self.response, self.response.rule()
+        values = np.concatenate([response.samples(rule), self._at_the_edges])
+        return np.abs(self._axis.response(1j * np.append(rule.omega, self._edges), values, response.D))
 
     @cached_property
     def _promised_floors(self) -> np.ndarray:
@@ -261,9 +262,8 @@ class UniformBounds:
         return np.minimum(peaks.max(axis=0), peaks.max(axis=1)[:, None])
 
     def _gains(self, omega: np.ndarray, values: np.ndarray) -> np.ndarray:
-        total = values + self.response.D
-        if self.beside is not None:
-            with np.errstate(all='ignore'):  # a kept pole may lie on the band
-                total = total + self.beside.transfer(1j * omega, refine=False)
+        with np.errstate(all='ignore'):  # a kept pole may lie on the band
+            kept = 0 if self.beside is None else self.beside.transfer(1j * omega, refine=False)
+            total = self._axis.response(1j * omega, values + kept, self.response.D)
         # Near such a pole, nothing is lost by asking for more than its gain would allow.
         return np.clip(np.nan_to_num(np.abs(total), nan=np.inf), self._floors, self._floors / DEPTH)

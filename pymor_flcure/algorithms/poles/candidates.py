@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymor_flcure.algorithms.cascade.fit import CascadeFit
 from pymor_flcure.algorithms.poles.budget import Budget, cascade_fit_cost
+from pymor_flcure.algorithms.poles.feedthrough import best_fit
 from pymor_flcure.algorithms.poles.guard import Behaviour
 from pymor_flcure.algorithms.poles.objectives import MeanError
 from pymor_flcure.algorithms.sampling.shifts import Shift, total_order
@@ -24,10 +24,11 @@ class Candidate:
     @classmethod
     def verified(cls, objective: MeanError, shifts: list[Shift], budget: Budget) -> Candidate:
         """Fit the response by these shifts, and measure the result."""
-        fit = CascadeFit.by(objective.response, shifts)
+        fit = best_fit(objective.response, shifts)
         budget.spend(objective.cost * cascade_fit_cost(fit))
         C, error = objective.judge(fit)
-        return cls(shifts, error if fit.keeps_the_static_gain(C) else np.inf, Behaviour(fit.cascade, C, fit.response.D))
+        behaviour = Behaviour(fit.cascade, C, fit.response.D, fit.response.band.axis)
+        return cls(shifts, error if fit.keeps_the_static_gain(C) else np.inf, behaviour)
 
     @property
     def order(self) -> int:

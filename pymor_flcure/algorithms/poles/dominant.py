@@ -30,7 +30,7 @@ _MAX_FAILURES = 3
 def dominant_shifts(surrogate: Surrogate, sampled: SampledModel, known: np.ndarray) -> Iterator[Shift]:
     """Yield the mirrored stable poles, by falling band norm of their terms, leaving out the `known` shifts."""
     candidates = _by_dominance(sampled)
-    if surrogate.exact:  # whose multiple poles are real, and all count
+    if surrogate.exact or not surrogate.has_states:  # no pencil could tell more, and multiple poles all count
         yield from (shift for shift in candidates if not _is_among(shift, known))
         return
     failures = 0

@@ -19,6 +19,7 @@ from pymor_flcure.algorithms.sampling.response import BandResponse
 from pymor_flcure.algorithms.sampling.shifts import Shift
 from pymor_flcure.algorithms.sampling.sums import Peak
 from pymor_flcure.algorithms.surrogate.envelope import Envelope
+from pymor_flcure.axis import Axis
 from pymor_flcure.band import Band, distance
 
 # The promise, relative to the full model: the ROM's peak gain, and the decay of its oscillating poles.
@@ -50,6 +51,7 @@ class Behaviour:
     cascade: Cascade
     C: np.ndarray
     D: np.ndarray
+    axis: Axis
 
     @property
     def norm(self) -> float:
@@ -60,13 +62,13 @@ class Behaviour:
     def peak(self) -> Peak:
         """The largest gain."""
         sigma = self.cascade.sigma
-        omega = revealing_frequencies(-sigma, float(np.abs(sigma).max()))
+        omega = revealing_frequencies(np.append(-sigma, self.axis.singularities), float(np.abs(sigma).max()))
         gains = self.gains_at(omega)
         return Peak(float(gains.max()), float(omega[gains.argmax()]))
 
     def gains_at(self, omega: np.ndarray) -> np.ndarray:
         """Return the largest singular values at these frequencies."""
-        return largest_gains(self.C @ self.cascade.states(1j * omega) + self.D)
+        return largest_gains(self.axis.response(1j * omega, self.C @ self.cascade.states(1j * omega), self.D))
 
 
 class Guard:
@@ -100,6 +102,10 @@ class Guard:
         rings = len(self.too_slow(rom.cascade.sigma)) > 0
         return not rings and (self.max_peak == np.inf or rom.peak.gain <= self.max_peak)
 
+    def is_above_the_ceiling(self, rom: Behaviour) -> bool:
+        """Whether a model has a gain that no tolerance is worth."""
+        return self.envelope.ceiling < np.inf and rom.peak.gain > self.envelope.ceiling
+
     def too_slow(self, sigma: np.ndarray) -> np.ndarray:
         """Return the shifts whose poles would ring much longer than any of the full model's."""
         return sigma[sigma.real < self._least_decay(sigma) * _SAFETY**0.5]
@@ -116,12 +122,15 @@ class Guard:
         return np.maximum(self._least_decay(sigma), by_distance)
 
     def _least_decay(self, sigma: np.ndarray) -> np.ndarray:
-        return ((sigma.imag != 0) | self._limits_real_poles) * DECAY_FACTOR / _SAFETY * self.envelope.slowest_decay
+        least = self._band.axis.real_part(DECAY_FACTOR / _SAFETY * self.envelope.slowest_decay, sigma)
+        # A larger real part would only slow down the real poles of a discrete model that lie near z = -1.
+        is_slow = sigma.real < self._band.axis.singularities.real.min(initial=np.inf)
+        return ((sigma.imag != 0) | (self._limits_real_poles & is_slow)) * least
 
 
-def least_implied_decay(sigma: np.ndarray) -> float:
+def least_implied_decay(sigma: np.ndarray, axis: Axis) -> float:
     """Return the largest slowest decay of a full model for which the guard would accept these shifts."""
-    return float(sigma.real[sigma.imag != 0].min(initial=np.inf)) * _SAFETY / DECAY_FACTOR
+    return float(axis.decay(sigma[sigma.imag != 0]).min(initial=np.inf)) * _SAFETY / DECAY_FACTOR
 
 
 def norm_floor(response: BandResponse) -> float:

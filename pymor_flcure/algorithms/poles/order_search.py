@@ -69,7 +69,9 @@ class OrderSearch:
         if accepted is None and baseline.error <= goal and not self.guard.keeps_the_promise(baseline.behaviour):
             accepted = self._from_wider_bands(baseline.order, goal, limit)
         if accepted is not None:
-            return self._walk_down(accepted, goal)
+            return self.walk_down(accepted, goal)
+        if self.guard.is_above_the_ceiling(baseline.behaviour):
+            return self.for_order(self._last_below_the_ceiling(baseline.order))
         if baseline.error <= goal:
             return baseline
         # The full rank is mostly rounding noise, but a user's limit deserves its try.
@@ -87,6 +89,15 @@ class OrderSearch:
         expected_error = min(baseline.error, self._objective.error_without_states) / _EXPECTED_GAIN
         found = self._refinement.attempt(order, a_pair_more, goal=0., expected_error=expected_error)
         return found if found is not None and (found.error < baseline.error or not is_guarded) else baseline
+
+    def polished(self, candidate: Candidate) -> Candidate:
+        """Return the best model found of the same order."""
+        found = self._refinement.attempt(candidate.order, candidate, goal=0., expected_error=candidate.error)
+        return found if found is not None and found.error < candidate.error else candidate
+
+    def smaller(self, best: Candidate, order: int, goal: float) -> Candidate | None:
+        """Return a model of this lower order that meets the goal, if one is found."""
+        return self._first_accepted([order], best, goal) if order >= 1 else None
 
     def first_baseline(self, goal: float, max_order: int) -> Candidate:
         """Return a low-order baseline that meets the goal, or else the best one seen."""
@@ -135,6 +146,15 @@ class OrderSearch:
         attempts = (self._refinement.attempt(order, start, goal) for order in orders)
         return next((found for found in attempts if found is not None and self._accepts(found, goal)), None)
 
+    def _last_below_the_ceiling(self, above: int) -> int:
+        """Bisect, since the gain of a fit to a response that is not causal grows steadily with its accuracy."""
+        below = 1
+        while above > below + 1:
+            middle = (below + above) // 2
+            is_above = self.guard.is_above_the_ceiling(self._baseline(middle).behaviour)
+            below, above = (below, middle) if is_above else (middle, above)
+        return below
+
     def _as_it_is_or_refined(self, start: Candidate, goal: float) -> Candidate | None:
         return start if self._accepts(start, goal) else self._first_accepted([start.order], start, goal)
 
@@ -167,7 +187,8 @@ class OrderSearch:
                     return found
         return None
 
-    def _walk_down(self, best: Candidate, goal: float) -> Candidate:
+    def walk_down(self, best: Candidate, goal: float) -> Candidate:
+        """Return the smallest model found that meets the goal, from one that does."""
         while True:
             progress.info(f'Order {best.order} meets the tolerance')
             smaller = self._first_accepted(self._lower_orders(best, goal), best, goal)

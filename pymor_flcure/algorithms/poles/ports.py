@@ -4,6 +4,7 @@ import numpy as np
 
 from pymor_flcure.algorithms.sampling.sampled import SampledModel
 from pymor_flcure.linalg import triangular_factor
+from pymor_flcure.quadrature import SampleRule
 
 # Random outputs beyond the number of inputs, as in any randomised range finder.
 _OVERSAMPLING = 2
@@ -21,6 +22,8 @@ def observing_all_states(sampled: SampledModel) -> SampledModel:
 def without_idle_ports(sampled: SampledModel) -> tuple[SampledModel, np.ndarray]:
     """Drop the combinations of ports that do nothing. Return the rest, and the inputs that it stands for."""
     response, model = sampled.response, sampled.matrices
+    if isinstance(response.rule(), SampleRule):  # whose matrices are only a start
+        return sampled, np.eye(response.inputs)
     H = np.concatenate([response.samples(response.rule()), response.D[None]])
     inputs, outputs = _active_inputs(H), _active_inputs(H.transpose(0, 2, 1))
     if (outputs.shape[1], inputs.shape[1]) == (response.outputs, response.inputs):

@@ -59,7 +59,7 @@ class Refinement:
         starts = []
         if order <= self._starts.rank:
             starts.append(self._starts.stable_shifts(self._on_side(self._starts.modes(order))))
-        if other.order > order or (other.order == order and self._response.static_gain is not None):
+        if other.order > order or (other.order == order and (not goal or self._response.static_gain is not None)):
             shifts = output_shifts(self._response, other.shifts) if self._transposed else other.shifts
             starts.append(pruned(samples, shifts, order, self._budget))
         fits = [self._vector_fitted(samples, shifts, weighting.share_of_the_goal * goal) for shifts in starts]

@@ -69,6 +69,10 @@ class Aim:
         Bounds at every frequency, if any. They include that on the mean, and `error` is then only a guess.
     envelope
         What is known of the full model off the band, for a strategy that keeps to it.
+    plan
+        Shifts that a search has found for this aim already, and to which nothing is to be added.
+    effort
+        A factor on the budget of the search.
     """
 
     error: float = 0.
@@ -77,6 +81,8 @@ class Aim:
     states: bool = False
     bounds: UniformBounds | None = None
     envelope: Envelope | None = None
+    plan: list[Shift] | None = None
+    effort: float = 1.
 
 
 class Stepwise:
@@ -110,8 +116,15 @@ class Stepwise:
 
     def _all_offers(self) -> Iterator[list[Shift]]:
         yield from self._plan()
-        while self._can_gain():
-            yield self._next_step()
+        while self._can_gain() and self._pays(shifts := self._next_step()):
+            yield shifts
+
+    def _pays(self, shifts: list[Shift]) -> bool:
+        """Whether a step gains more than it would by fitting noise."""
+        state = self._state
+        parameters = total_order(shifts) * sum(state.feedthrough.shape)
+        by_chance = state.target.response.noise.chance_gain(state.error, parameters)
+        return not (state.order and by_chance) or state.error**2 - state.fit.preview(shifts)[0]**2 > by_chance
 
     @property
     def _room(self) -> float:
@@ -120,6 +133,7 @@ class Stepwise:
     def _can_gain(self) -> bool:
         state = self._state
         is_worthwhile = state.surrogate.can_improve_on(state.error) or state.surrogate.error < 2 * self.aim.error
+        is_worthwhile &= state.error > state.target.response.noise.floor
         return is_worthwhile and state.order < 2 * state.target.order + _EXTRA_STATES
 
     def _within_the_order(self, offer: list[Shift]) -> list[Shift]:
@@ -163,11 +177,24 @@ class Automatic(Stepwise):
 
     def lets_go(self, rom: Behaviour) -> bool:
         """Whether the run may end here. Only the whole of a plan is sure to pass the guard."""
+        if self.aim.plan and rom.cascade.order < self._planned_order:  # whose feedthrough is for the whole
+            return False
         return self._guard is None or rom.cascade.order >= self._planned_order or self._guard.keeps_the_promise(rom)
 
     def _next_step(self) -> list[Shift]:
         shifts = super()._next_step()
         return self._guard.damped(shifts) if self._guard and shifts else shifts
+
+    def _can_gain(self) -> bool:
+        return not self.aim.plan and super()._can_gain()
+
+    def _pays(self, shifts: list[Shift]) -> bool:
+        state = self._state
+        if self._guard is not None and self._guard.envelope.ceiling < np.inf:
+            fit = state.fit.extended(state.cascade.extended(shifts))
+            rom = Behaviour(fit.cascade, fit.output_matrix(), fit.response.D, fit.response.band.axis)
+            return not self._guard.is_above_the_ceiling(rom)
+        return super()._pays(shifts)
 
     def _plan(self) -> Iterator[list[Shift]]:
         target, error = self._target_and_error()
@@ -181,9 +208,10 @@ class Automatic(Stepwise):
             searched, inputs = without_idle_ports(searched)
         search = OrderSearch(searched, self._budget(searched), None if self.aim.states else self.aim.envelope,
                              None if bounds is None else LargestExcess(bounds))
-        self._guard, goal = search.guard, 1. if bounds else error
+        self._guard, goal, plan = search.guard, 1. if bounds else error, self.aim.plan
         while search.rank:
-            found = self._shifts(search, searched, goal, int(min(self.aim.order, searched.order + search.rank)))
+            max_order = int(min(self.aim.order, searched.order + search.rank))
+            found, plan = plan or self._shifts(search, searched, goal, max_order), None
             found = [Shift(sigma, inputs @ b) for sigma, b in found] + known
             self._planned_order = min(self._state.order + total_order(found), self.aim.order)
             yield by_gain(response, self._state.cascade, found)
@@ -202,8 +230,8 @@ class Automatic(Stepwise):
     def _budget(self, sampled: SampledModel) -> Budget:
         if self.aim.open_ended:  # where a rule decides the end, there is no order to minimise
             return Budget(0)
-        budget = Budget.in_proportion(sampled, self._state.surrogate.work)
-        return Budget(budget.flops * _COST_OF_BOUNDS) if self.aim.bounds else budget
+        flops = self.aim.effort * Budget.in_proportion(sampled, self._state.surrogate.work).flops
+        return Budget(flops * (_COST_OF_BOUNDS if self.aim.bounds else 1))
 
     def _shifts(self, search: OrderSearch, sampled: SampledModel, error: float, max_order: int) -> list[Shift]:
         return (search.for_error(error, max_order) if error else search.for_order(max_order)).shifts
@@ -243,7 +271,7 @@ class Dominant(Automatic):
 
     def _plan(self) -> Iterator[list[Shift]]:
         start, errors = self._state, [self._state.error]
-        for shift in dominant_shifts(start.surrogate, start.target, start.sigma):
+        for shift in dominant_shifts(start.surrogate, start.target, start.cascade.sigma):
             if not self._can_gain():
                 break
             if shift.order <= self._room:

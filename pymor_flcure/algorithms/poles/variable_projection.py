@@ -28,23 +28,27 @@ from pymor_flcure.quadrature import Rule
 class Samples:
     """Points `s`, the square roots of their weights, and values of shape (points, outputs, inputs).
 
-    `root` has shape (points,), or that of the values if the channels are weighted one by one.
+    `root` has shape (points,), or that of the values if the channels are weighted one by one. `constant` marks
+    the points at which each channel may add a constant of its choice, if there are any.
     """
 
     s: np.ndarray
     root: np.ndarray
     values: np.ndarray
+    constant: np.ndarray | None = None
 
     @classmethod
     def of(cls, response: BandResponse, rule: Rule) -> Samples:
         """Sample a response on a rule."""
-        return cls(rule.s, rule.root, response.samples(rule))
+        constant = np.ones(len(rule.s)) if response.has_free_feedthrough else None
+        return cls(rule.s, rule.root, response.samples(rule), constant)
 
     def joined(self, s: np.ndarray, root: np.ndarray, values: np.ndarray) -> Samples:
         """Return these samples and further ones."""
         if root.ndim < self.root.ndim:
             root = np.broadcast_to(root[:, None, None], values.shape)
-        return Samples(np.append(self.s, s), np.concatenate([self.root, root]), np.concatenate([self.values, values]))
+        return Samples(np.append(self.s, s), np.concatenate([self.root, root]), np.concatenate([self.values, values]),
+                       None if self.constant is None else np.pad(self.constant, (0, len(s))))
 
     def by_weight(self) -> list[list[Samples]]:
         """Split the samples into parts with one weight a point: by output, and within that by input."""
@@ -62,6 +66,13 @@ class Samples:
         odd = (even[:, is_pair] - conjugate) / 2j
         even[:, is_pair] = (even[:, is_pair] + conjugate) / 2
         return np.block([[even.real, odd.real], [even.imag, odd.imag]])
+
+    def without_the_constant(self, columns: np.ndarray) -> np.ndarray:
+        """Return real columns less what a free constant can make up for."""
+        if self.constant is None:
+            return columns
+        unit = np.pad(self.root * self.constant, (0, len(self.s)))
+        return columns - np.outer(unit, unit @ columns / (unit @ unit))
 
     def target_columns(self) -> np.ndarray:
         """Return the values in the same form, with the output index running fastest."""
@@ -128,8 +139,10 @@ class _OutputsFit:
         self._order = r = len(sigma) + int(self._is_pair.sum())
 
         # From here on, the 2 r rows of R stand for the nodes. The rest of the target is out of any model's reach.
-        factors = [triangular_factor(np.hstack([samples.scalar_columns(sigma, 1), samples.scalar_columns(sigma, 2),
-                                                samples.target_columns()])) for samples in by_input]
+        factors = [triangular_factor(samples.without_the_constant(np.hstack([
+            samples.scalar_columns(sigma, 1), samples.scalar_columns(sigma, 2), samples.target_columns()])))
+            for samples in by_input]
+        factors = [np.pad(R, ((0, max(2 * r - len(R), 0)), (0, 0))) for R in factors]  # for very few samples
         self._functions = np.stack([_joined(R[:2 * r, :r], self._is_pair) for R in factors], axis=1)
         self._derivatives = np.stack([-_joined(R[:2 * r, r:2 * r], self._is_pair) for R in factors], axis=1)
         target = np.hstack([R[:2 * r, 2 * r:] for R in factors]).reshape(-1, outputs)

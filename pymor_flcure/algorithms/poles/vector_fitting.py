@@ -68,7 +68,11 @@ def _feedback(samples: Samples, cascade: Cascade) -> np.ndarray:
         X = root[:, :, None] * states
         through_F = -(H[:, None, :, None] * X[:, :, None, :]).reshape(-1, unknowns)
         system = np.hstack([X.reshape(-1, order), through_F, (root * H).reshape(-1, 1)])
-        blocks.append(triangular_factor(np.vstack([system.real, system.imag]))[order:, order:])
+        if samples.constant is not None:
+            constants = (root * samples.constant[:, None])[:, :, None] * np.eye(cascade.inputs)
+            system = np.hstack([constants.reshape(len(system), -1), system])
+        own = system.shape[1] - unknowns - 1
+        blocks.append(triangular_factor(np.vstack([system.real, system.imag]))[own:, own:])
     system = np.vstack(blocks)
     norms = column_norms(system[:, :-1])
     R = triangular_factor(np.vstack([system / np.append(norms, 1), _REGULARIZATION * np.eye(unknowns, unknowns + 1)]))

@@ -54,7 +54,9 @@ class Balancing:
     def __init__(self, source: SampledModel, Zc: np.ndarray, Zo: np.ndarray, mass: np.ndarray | None = None) -> None:
         self.source, self.Zc, self.Zo = source, Zc, Zo
         self.has_algebraic_part = mass is not None
-        self.U, self.values, self.Vh = thin_svd(Zo.T @ (source.matrices.E if mass is None else mass) @ Zc)
+        if mass is None:  # a discrete model is balanced with its own E, not with its twin's
+            mass = source.response.band.axis.original(source.matrices.A, source.matrices.E)[1]
+        self.U, self.values, self.Vh = thin_svd(Zo.T @ mass @ Zc)
         if source.response.vanishes:
             self.values = np.zeros_like(self.values)
         self.rank = self.count_above(SAMPLE_ROUNDING * self.values.max(initial=0))
@@ -90,7 +92,9 @@ class Balancing:
         `A` in place of `E` shows it.
         """
         model, response = self.source.matrices, self.source.response
-        if response.vanishes or not response.band.bounded or self.values.size == 0 or self._has_finite_poles_only():
+        if response.vanishes or response.has_free_feedthrough or not response.band.bounded:
+            return self
+        if self.values.size == 0 or self._has_finite_poles_only():
             return self
         other = Balancing(self.source, self.Zc, self.Zo, model.E - model.A / (_ALGEBRAIC_POLES * response.band.hi))
         gains = other._least_error() < self._least_error() / _CLEAR_GAIN - _ROUNDING * response.norm

@@ -15,15 +15,15 @@ class PanelCache:
     def __init__(self, sample: Sampler, capacity: float = np.inf) -> None:
         self._sample = sample
         self._room = capacity
-        self._known: dict[tuple[float, float, int], np.ndarray] = {}
+        self._known: dict[tuple[float, float, float], np.ndarray] = {}
 
     def __call__(self, rule: Rule) -> np.ndarray:
         """Return the values at the nodes of the rule."""
-        keys = [(a, b, rule.nodes) for a, b in rule.panels.tolist()]
+        keys = [(a, b, node) for (a, b), node in zip(rule.panels.tolist(), rule.omega[::rule.nodes], strict=True)]
         missing = [i for i, key in enumerate(keys) if key not in self._known]
         new = {}
         if missing:
-            values = self._sample(Rule(rule.panels[missing], rule.nodes))
+            values = self._sample(rule.part(missing))
             new = dict(zip((keys[i] for i in missing), np.split(values, len(missing)), strict=True))
             if values.size <= self._room:
                 self._room -= values.size

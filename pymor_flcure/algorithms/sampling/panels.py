@@ -29,7 +29,8 @@ _NEGLIGIBLE_TAIL = 1e-6
 
 def resolving_panels(band: Band, scale: float, poles: np.ndarray, sample: Sampler) -> np.ndarray:
     """Return panels that follow the poles of a response, and on which its samples are smooth."""
-    panels = grade_towards(around_peaks(band_panels(band, scale), poles), poles)
+    panels = around_peaks(band_panels(band, scale), poles)
+    panels = grade_towards(panels, np.append(poles, band.axis.singularities))
     if band.weighting is not None:
         panels = _resolving_the_weight(panels, band.weighting)
     # Many distant poles can act like a delay, which only the samples reveal.
@@ -78,6 +79,9 @@ def _check_decay(band: Band, tail: Rule, sample: Sampler, norm: float) -> None:
     values = sample(tail)
     trend = tail.omega * band.weights_at(tail.omega) * np.linalg.norm(values, axis=(1, 2))
     if trend[-1] > _GROWING * trend[0] and tail.norm(values) > _NEGLIGIBLE_TAIL * norm:
+        if band.axis.sampling_time:
+            raise ValueError(f'The response is unbounded at the Nyquist frequency, so its norm on {band} is infinite. '
+                             'End the band below it.')
         what = 'response' if band.weighting is None else 'weighted response'
         raise ValueError(f'The {what} does not vanish at infinity, so its norm on {band} is infinite. '
                          'Give the band a finite upper edge.')

@@ -9,6 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from pymor_flcure.algorithms.sampling.cache import PanelCache, Sampler
+from pymor_flcure.algorithms.sampling.noise import Noise
 from pymor_flcure.algorithms.sampling.panels import resolving_panels
 from pymor_flcure.band import Band
 from pymor_flcure.quadrature import CHECK_NODES, FIT_NODES, Rule, grade_towards, subdivide
@@ -30,6 +31,10 @@ class Transfer(Protocol):
     @property
     def poles(self) -> np.ndarray:
         """The finite poles, as far as they are known."""
+
+    @property
+    def T(self) -> Transfer:
+        """The transposed function."""
 
     def transfer(self, s: np.ndarray, refine: bool = True) -> np.ndarray:
         """Return the values, with shape (points, outputs, inputs). Without `refine`, a few digits are enough."""
@@ -56,13 +61,23 @@ class BandResponse:
     ----------
     static_gain
         The value at `s = 0` that a fit must have, if any.
+    edges
+        The band's finite edges, if the response is known there.
+    has_free_feedthrough
+        Whether a fit may choose `D`.
+    noise
+        That of a measurement.
     """
+
+    has_free_feedthrough = False
+    noise = Noise()
 
     def __init__(self, function: Transfer, band: Band, D: np.ndarray, vanishes: bool = False,
                  sample: Sampler | None = None) -> None:
         self._function, self.band, self.D, self.vanishes = function, band, D, vanishes
         self.outputs, self.inputs = D.shape
         self.static_gain: np.ndarray | None = None
+        self.edges = np.array([edge for interval in band for edge in interval if edge < np.inf])
         self._samples = PanelCache(sample or partial(_sample_directly, function))
 
     @property
@@ -78,6 +93,10 @@ class BandResponse:
     @cached_property
     def _without_weight(self) -> BandResponse:
         return BandResponse(self._function, self.band.unweighted, self.D, self.vanishes, self._samples)
+
+    def with_feedthrough(self, D: np.ndarray) -> BandResponse:
+        """Return the response with a free feedthrough set."""
+        raise NotImplementedError
 
     def pinned_to(self, static_gain: np.ndarray) -> BandResponse:
         """Return the same response, for fits that must have this value at `s = 0`."""
@@ -112,13 +131,21 @@ class BandResponse:
     def rule(self, poles: np.ndarray = NO_POLES, nodes: int = FIT_NODES, order: int = 0) -> Rule:
         """Return a rule that also resolves a ROM with these poles, or of this order."""
         panels = subdivide(self.panels, panels_for_order(max(order, len(poles))))
-        return Rule(grade_towards(panels, poles), nodes, self.band.weighting)
+        return self.rule_on(grade_towards(panels, poles), nodes)
+
+    def rule_on(self, panels: np.ndarray, nodes: int) -> Rule:
+        """Return the rule with so many nodes on each of these panels."""
+        return Rule(panels, nodes, self.band.weighting)
+
+    def resolves(self, rule: Rule, poles: np.ndarray, order: int) -> bool:
+        """Whether a rule is fine enough for a ROM of this order, with these further poles."""
+        return len(grade_towards(rule.panels, poles)) == len(rule.panels) >= panels_for_order(order)
 
     @cached_property
     def norm(self) -> float:
         """The norm that relative errors refer to. It includes `D` unless that would make it infinite."""
         rule = self.rule(nodes=CHECK_NODES)
-        return rule.norm(self.samples(rule) + (self.D if self.band.is_finite else 0))
+        return rule.norm(self.samples(rule) + self.band.feedthrough_at(rule.s, self.D))
 
     @cached_property
     def dynamic_norm(self) -> float:

@@ -64,6 +64,10 @@ class SampledModel:
         D = np.zeros((len(C), B.shape[1])) if D is None else D
         return self.on_band(self.matrices.with_ports(B, C), self.response.band, D)
 
+    def with_feedthrough(self, D: np.ndarray) -> SampledModel:
+        """Return the same model with a free feedthrough set. The matrices keep it, where it only disturbs starts."""
+        return replace(self, response=self.response.with_feedthrough(D))
+
     def gramian_factor(self) -> np.ndarray:
         """Return `Z` with `Z Z^T` the frequency-limited controllability Gramian."""
         return self.states.gramian_factor(self.response.rule(order=min(self.order, _SMOOTH_RANK)))

@@ -27,8 +27,8 @@ class BandStates:
     def pieces(self, rule: Rule) -> Iterator[tuple[Rule, np.ndarray]]:
         """Yield parts of the rule, each with the states at its nodes."""
         count = 1 + len(rule.s) * self._model.B.size // _PIECE
-        for panels in np.array_split(rule.panels, min(len(rule.panels), count)):
-            part = Rule(panels, rule.nodes, rule.weighting)
+        for which in np.array_split(np.arange(len(rule.panels)), min(len(rule.panels), count)):
+            part = rule.part(which)
             yield part, self._samples(part)
 
     def outputs(self, rule: Rule) -> np.ndarray:

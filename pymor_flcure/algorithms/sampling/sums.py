@@ -9,7 +9,7 @@ from scipy.optimize import minimize_scalar
 
 from pymor_flcure.algorithms.sampling.gains import largest_gains
 from pymor_flcure.algorithms.sampling.response import BandResponse, panels_for_order
-from pymor_flcure.quadrature import CHECK_NODES, Rule, grade_towards, subdivide
+from pymor_flcure.quadrature import CHECK_NODES, Rule, SampleRule, grade_towards, subdivide
 
 # A difference oscillates about once for each state of the smaller model. Above this order that model is no ROM,
 # and the panels around the poles are enough.
@@ -18,6 +18,9 @@ _LARGEST_ROM = 200
 # The nodes miss the top of a resolved peak by less than 3 %, so only local maxima above this share can be the highest.
 _CONTENDER = 0.97
 _MAX_CONTENDERS = 5
+
+# This far above its last node, the twin of a discrete model has its value at the Nyquist frequency.
+_TO_NYQUIST = 1e4
 
 
 class Peak(NamedTuple):
@@ -36,17 +39,23 @@ class ResponseSum:
         self._rule = _common_rule([response for _, response in terms])
         self.D = np.sum([sign * response.D for sign, response in terms], axis=0)
 
+    @property
+    def is_finite(self) -> bool:
+        """Whether the norm with `D` is finite."""
+        return self._band.is_finite or not self.D.any()
+
     @cached_property
     def norm(self) -> float:
         """The H2,Ω norm. It leaves out `D` where that would make it infinite."""
-        return self._rule.norm(self._samples() + (self.D if self._band.is_finite else 0))
+        return self._rule.norm(self._samples() + self._band.feedthrough_at(self._rule.s, self.D))
 
     def peak(self) -> Peak:
         """Return the peak on the band, from the nodes, the edges and a local search at the highest nodes."""
-        edges = np.array([edge for interval in self._band for edge in interval if edge < np.inf])
-        omega = np.append(self._rule.omega, edges)
-        gains = np.append(self._band.weights_at(self._rule.omega) * largest_gains(self._samples() + self.D),
-                          self._gains_at(edges))
+        omega, gains = self._rule.omega, self._gains(self._rule.omega, self._samples())
+        if isinstance(self._rule, SampleRule):  # nothing is known between samples
+            return Peak(float(gains.max()), float(omega[gains.argmax()]))
+        edges = self._terms[0][1].edges
+        omega, gains = np.append(omega, edges), np.append(gains, self._gains_at(edges))
         rising = np.argsort(omega)
         omega, gains = omega[rising], gains[rising]
 
@@ -56,7 +65,9 @@ class ResponseSum:
         for i in contenders[np.argsort(-gains[contenders])][:_MAX_CONTENDERS]:
             if omega[i] not in edges:  # whose neighbour is in another interval
                 peaks.append(self._local_peak(omega[i - 1], omega[i + 1]))
-        if not self._band.bounded and self._band.weighting is None:
+        if not self._band.bounded and self._band.axis.sampling_time:
+            peaks.append(Peak(float(self._gains_at(_TO_NYQUIST * omega[-1:])[0]), np.inf))
+        elif not self._band.bounded and self._band.weighting is None:
             peaks.append(Peak(float(np.linalg.norm(self.D, 2)), np.inf))
         return max(peaks)
 
@@ -64,8 +75,10 @@ class ResponseSum:
         return np.sum([sign * response.samples(self._rule) for sign, response in self._terms], axis=0)
 
     def _gains_at(self, omega: np.ndarray) -> np.ndarray:
-        values = self.D + sum(sign * response.at(1j * omega) for sign, response in self._terms)
-        return self._band.weights_at(omega) * largest_gains(values)
+        return self._gains(omega, np.sum([sign * response.at(1j * omega) for sign, response in self._terms], axis=0))
+
+    def _gains(self, omega: np.ndarray, values: np.ndarray) -> np.ndarray:
+        return self._band.weights_at(omega) * largest_gains(self._band.axis.response(1j * omega, values, self.D))
 
     def _local_peak(self, lo: float, hi: float) -> Peak:
         result = minimize_scalar(lambda t: -self._gains_at(np.array([lo + t * (hi - lo)]))[0], bounds=(0, 1),
@@ -75,6 +88,9 @@ class ResponseSum:
 
 def _common_rule(responses: list[BandResponse]) -> Rule:
     """Refine the panels of the richest response, whose samples are the costly ones, for the poles of the others."""
+    for response in responses:
+        if isinstance(response.rule(), SampleRule):
+            return response.rule()
     richest, *others = sorted(responses, key=lambda response: -len(response.panels))
     poles = np.concatenate([np.zeros(0), *(other.poles for other in others)])
     order = min(len(poles), len(richest.poles), _LARGEST_ROM)

@@ -14,6 +14,10 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_flcure.algorithms.sampling.dense import DenseModel
 from pymor_flcure.algorithms.sampling.modes import Modes
+from pymor_flcure.algorithms.sampling.response import NO_POLES, Transfer
+from pymor_flcure.algorithms.sampling.sampled import SampledModel
+from pymor_flcure.band import Band
+from pymor_flcure.settings import basis_limit
 from pymor_flcure.solvers.pencil import Pencil
 
 Self = TypeVar('Self', bound='Builder')
@@ -53,12 +57,12 @@ class Obstacle(Enum):
 
 
 class Builder(ABC):
-    """Makes a small model that matches a pencil on a band, and refines it on demand.
+    """Makes a small model that matches a full one on a band, and refines it on demand.
 
     Attributes
     ----------
     pencil
-        The full model, in the units that the builder works in.
+        The full model, in the units that the builder works in, if it has a pencil.
     rtol, state_rtol
         The estimated relative errors of the model's response, and of its states.
     obstacle
@@ -73,13 +77,16 @@ class Builder(ABC):
         Isolated modes that the model has as its last states, if any.
     is_exact
         Whether `model` is the full model itself, and so holds outside the band too.
+    rounding
+        What to blame for errors that the samples themselves have.
     """
 
-    pencil: Pencil
+    pencil: Pencil | None = None
+    rounding = 'Rounding in this model'
     rtol = state_rtol = math.inf
     obstacle: Obstacle | None = None
     resolved_part: tuple[float, float] | None = None
-    earlier: DenseModel | None = None
+    earlier: Transfer | None = None
     resonances: Modes | None = None
     work = 0.
     is_exact = False
@@ -93,13 +100,28 @@ class Builder(ABC):
     def refine(self, accuracy: Accuracy) -> None:
         """Improve the model until it meets the request, or cannot go on."""
 
-    @abstractmethod
+    @property
+    def limit(self) -> int:
+        """How many basis vectors the model may have."""
+        return basis_limit(1 if self.pencil is None else self.pencil.order)
+
+    @property
+    def evaluations(self) -> int:
+        """At how many frequencies the full model was sampled."""
+        return 0
+
+    def on_band(self, band: Band, D: np.ndarray) -> SampledModel:
+        """Return the model with samples of its own. Shared ones would differ in rounding by their history."""
+        sampled = SampledModel.on_band(self.model, band, D, self.pencil is not None and self.pencil.vanishes)
+        return sampled if self.resonances is None else sampled.ending_in(self.resonances)
+
     def expand(self, coefficients: np.ndarray, adjoint: bool) -> VectorArray:
         """Map states of the latest model, or its adjoint states, to the coordinates of `pencil`."""
+        raise NotImplementedError
 
-    @abstractmethod
     def unstable_poles(self) -> np.ndarray:
         """Return the poles of the full model that are known for certain to be unstable."""
+        return NO_POLES
 
     def meets(self, accuracy: Accuracy) -> bool:
         """Whether the latest model is as accurate as asked."""

@@ -5,13 +5,17 @@ import math
 import numpy as np
 
 from pymor_flcure.algorithms.surrogate.builder import Builder
+from pymor_flcure.algorithms.surrogate.evaluated import AffineBuilder, EvaluatingBuilder
 from pymor_flcure.algorithms.surrogate.exact import ExactBuilder
 from pymor_flcure.algorithms.surrogate.fallback import FallbackBuilder
 from pymor_flcure.algorithms.surrogate.krylov import KrylovBuilder
-from pymor_flcure.algorithms.surrogate.sampled import SamplingBuilder
+from pymor_flcure.algorithms.surrogate.solved import SolvingBuilder
+from pymor_flcure.algorithms.surrogate.table import TableBuilder
 from pymor_flcure.band import Band, nearest_frequency
 from pymor_flcure.settings import is_small
+from pymor_flcure.solvers.affine import AffineModel
 from pymor_flcure.solvers.pencil import Pencil
+from pymor_flcure.solvers.sources import Source, Table
 
 # Every frequency is moved by this share, since textbook models have their poles at round ones.
 _ODD = 0.0137
@@ -28,26 +32,38 @@ _SPAN_TO_INFINITY = 10
 _NEARLY_STATIC = 1e-3
 
 
-def can_be_dense(pencil: Pencil) -> bool:
+def can_be_dense(pencil: Pencil | Source) -> bool:
     """Whether the model is small, and has no solver of its user's that must be respected."""
-    return pencil.solver.is_own and is_small(pencil.order)
+    return isinstance(pencil, Pencil) and pencil.solver.is_own and is_small(pencil.order)
 
 
-def choose_builder(pencil: Pencil, band: Band) -> Builder:
-    """Return the builder for this model. Finding its units costs the first factorisation."""
+def choose_builder(source: Pencil | Source, band: Band) -> Builder:
+    """Return the builder for this model."""
+    if isinstance(source, Pencil):
+        return _for_a_pencil(source, band)
+    if isinstance(source, Table):
+        return TableBuilder(source, band)
+    centre = probe_frequencies(band, source)[0]
+    if isinstance(source, AffineModel):
+        return AffineBuilder(source, band, centre, by_projection=not is_small(source.order))
+    return EvaluatingBuilder(source, band, centre)
+
+
+def _for_a_pencil(pencil: Pencil, band: Band) -> Builder:
+    """Return the builder for a pencil. Finding its units costs the first factorisation."""
     if pencil.order == 0:
         return ExactBuilder(pencil, band, band.lo or 1.)
     frequencies = probe_frequencies(band, pencil)
     working = pencil.balanced(frequencies)
     if can_be_dense(pencil):
         exact = ExactBuilder(working, band, frequencies[0])
-        return exact if exact.is_well_conditioned() else SamplingBuilder(pencil, band, frequencies[0], exact.suspects())
+        return exact if exact.is_well_conditioned() else SolvingBuilder(pencil, band, frequencies[0], exact.suspects())
     # Starting where the units were last probed saves a factorisation.
     krylov = KrylovBuilder(working, band, working.probed_at or frequencies[0])
-    return FallbackBuilder(krylov, SamplingBuilder(pencil, band, frequencies[0]))
+    return FallbackBuilder(krylov, SolvingBuilder(pencil, band, frequencies[0]))
 
 
-def probe_frequencies(band: Band, pencil: Pencil) -> list[float]:
+def probe_frequencies(band: Band, pencil: Pencil | Source) -> list[float]:
     """Return the band's centre, followed by the ends of a wide band."""
     hi = band.hi if band.bounded else max(pencil.frequency_scale(), _SPAN_TO_INFINITY * band.intervals[-1][0])
     lo = band.lo or hi / (_SPAN_FROM_ZERO if band.bounded else _SPAN_OF_THE_AXIS)

@@ -33,7 +33,17 @@ class CommonDenominatorModel:
         """The transposed function."""
         return CommonDenominatorModel(self.denominator, self.coefficients.transpose(0, 2, 1))
 
-    def transfer(self, s: np.ndarray) -> np.ndarray:
+    @property
+    def scale(self) -> float:
+        """A typical frequency."""
+        return self.denominator.scale
+
+    @property
+    def poles(self) -> np.ndarray:
+        """The finite poles."""
+        return self.denominator.model.poles
+
+    def transfer(self, s: np.ndarray, refine: bool = True) -> np.ndarray:
         """Return the values, with shape (points, outputs, inputs)."""
         return np.tensordot(self.denominator.basis(s), self.coefficients, 1)
 

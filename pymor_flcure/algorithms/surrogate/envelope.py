@@ -16,8 +16,10 @@ from pymor_flcure.algorithms.sampling.response import BandResponse, Transfer
 from pymor_flcure.algorithms.sampling.stability import SPLIT, UNDAMPED
 from pymor_flcure.algorithms.surrogate.direct import solve_directly
 from pymor_flcure.band import nearest_frequency
+from pymor_flcure.solvers.affine import AffineModel
 from pymor_flcure.solvers.pencil import Pencil
 from pymor_flcure.solvers.shifted import ShiftIsAPole
+from pymor_flcure.solvers.sources import Source, Table
 
 # A pole or a value is known if the last step has changed it by less than this share of its decay or its size.
 _SETTLED = 0.03
@@ -28,6 +30,17 @@ _FAR = 1e3
 # A gain that grows by this factor over a decade above all poles grows for ever.
 _IMPROPER = 5
 
+# Multiples of the known peak. Where the full model cannot be asked, a ROM above the first is taken to differ from it.
+# A stable fit of a response that is not causal buys each further digit with a far higher gain, and ends at the second.
+_IMPLAUSIBLE = 50
+_CEILING = 1e3
+
+# The spacing of data is taken where this share of them is denser still.
+_DENSEST = 0.1
+
+# The poles of a finite impulse response are a rounded multiple zero, so their first power sums vanish to this share.
+_NILPOTENT = 1e-8
+
 
 class Envelope:
     """Bounds that the full model is known to reach.
@@ -36,8 +49,8 @@ class Envelope:
     ----------
     response, earlier
         The surrogate's response, and its model of a step before. Without that, only the band is known.
-    pencil
-        The full model, to ask at single frequencies; `None` if the response is exact.
+    source
+        The full model; `None` if the response is exact.
 
     Attributes
     ----------
@@ -49,43 +62,65 @@ class Envelope:
         The full model's gain is this high at some frequency. It is infinite unless the model seems stable.
     """
 
-    def __init__(self, response: BandResponse, earlier: Transfer | None, pencil: Pencil | None) -> None:
-        self._pencil, self._D = pencil, response.D
+    def __init__(self, response: BandResponse, earlier: Transfer | None, source: Pencil | Source | None) -> None:
+        self._source, self._D, self._axis = source, response.D, response.band.axis
         self._has_looked = False
         poles = response.poles[(np.abs(response.poles) < _FAR * response.scale) | (response.poles.real < 0)]
-        known = poles if pencil is None else _known_poles(response, poles, earlier)
+        known = poles if source is None else _known_poles(response, poles, earlier)
+        if isinstance(source, Source):  # whose fit has unstable poles for anything that is not rational
+            known = known[known.real <= SPLIT * response.scale]
         is_at_zero = np.abs(known) <= SPLIT * response.scale
         self.is_marginal = bool(np.any(is_at_zero | (np.abs(known.real) <= UNDAMPED * np.abs(known))))
         if self.is_marginal or np.any(known.real > 0):
             self.slowest_decay, self.peak = 0., math.inf
             return
         # Poles that are not yet known, such as the slow ones of diffusion far below the band, are the best guess.
-        decays = -(known if len(known) else poles[poles.real < 0]).real
+        decays = self._axis.decay(-(known if len(known) else poles[poles.real < 0]))
         self.slowest_decay = float(decays.min()) if len(decays) else 0.
+        if self._axis.sampling_time and _is_nilpotent(self._axis.point(known)):
+            self.slowest_decay = 1 / (len(known) * self._axis.sampling_time)  # it rings for as long as it has states
+        if isinstance(source, Table):  # which show no pole that is sharper than their spacing
+            self.slowest_decay = min(self.slowest_decay, np.quantile(np.diff(response.rule().omega), _DENSEST))
         self.peak = self._known_peak(response, known, earlier)
         if response.static_gain is not None:
-            self._reach(response.static_gain)
+            self.peak = max(self.peak, self._gain(0., response.static_gain))
 
     @classmethod
     def unlimited(cls) -> Envelope:
         """Return the envelope that allows anything."""
         envelope = cls.__new__(cls)
-        envelope._pencil, envelope.is_marginal, envelope.slowest_decay, envelope.peak = None, False, 0., math.inf
+        envelope._source, envelope.is_marginal, envelope.slowest_decay, envelope.peak = None, False, 0., math.inf
         return envelope
 
-    def _reach(self, H: np.ndarray) -> None:
-        """Take note of a value of the full model, without its feedthrough."""
-        self.peak = max(self.peak, float(np.linalg.norm(H + self._D, 2)))
+    @property
+    def ceiling(self) -> float:
+        """The gain that no tolerance is worth. Only a response that is not causal has one."""
+        return math.inf if self._source is None or self._source.is_real else _CEILING * self.peak
+
+    def _gain(self, omega: float, H: np.ndarray) -> float:
+        return float(self._gains(np.array([omega]), H[None])[0])
+
+    def _gains(self, omega: np.ndarray, values: np.ndarray) -> np.ndarray:
+        return largest_gains(self._axis.response(1j * omega, values, self._D))
+
+    @property
+    def _can_ask(self) -> bool:
+        """Data end at their samples, and a user's function may be costly or invalid off the band."""
+        return isinstance(self._source, Pencil | AffineModel)
+
+    def _true_gain(self, omega: float) -> float:
+        source = self._source
+        assert source is not None
+        return self._gain(omega, solve_directly(source, omega).H if isinstance(source, Pencil) else source.value(omega))
 
     def rises_on_a_look_at(self, omega: float) -> bool:
         """Ask the full model whether it too is high around this frequency, or at the ends of the axis."""
-        pencil, before = self._pencil, self.peak
-        if pencil is None or self.peak == math.inf or self._has_looked:
+        before = self.peak
+        if not self._can_ask or self.peak == math.inf or self._has_looked:
             return False
         self._has_looked = True  # each question costs factorisations, so there is only one
         try:
-            for frequency in (0, omega, _FAR * omega):
-                self._reach(solve_directly(pencil, frequency).H)
+            self.peak = max(self.peak, *map(self._true_gain, (0., omega, _FAR * omega)))
         except ShiftIsAPole:
             self.is_marginal, self.slowest_decay, self.peak = True, 0., math.inf
         return self.peak > before
@@ -95,24 +130,30 @@ class Envelope:
 
         A large model's envelope is too strict wherever the surrogate has missed something, so a direct solve decides.
         """
-        if self._pencil is None:
-            return True
+        if not self._can_ask:
+            return self._source is None or gain > _IMPLAUSIBLE * self.peak
         try:
-            return bool(np.linalg.norm(solve_directly(self._pencil, omega).H + self._D, 2) < gain)
+            return self._true_gain(omega) < gain
         except ShiftIsAPole:
             return False
 
     def _known_peak(self, response: BandResponse, poles: np.ndarray, earlier: Transfer | None) -> float:
         rule = response.unweighted.rule()
-        on_the_band = largest_gains(response.samples(rule) + self._D).max()
+        on_the_band = self._gains(rule.omega, response.samples(rule)).max()
         omega = np.append(revealing_frequencies(poles, response.scale), _FAR * response.scale * np.array([0.1, 1]))
         values = response.at(1j * omega, refine=False)
-        gains = largest_gains(values + self._D)
-        if self._pencil is not None:
-            changes = np.inf if earlier is None else largest_gains(values - earlier.transfer(1j * omega, refine=False))
+        gains = self._gains(omega, values)
+        if self._source is not None:
+            with np.errstate(all='ignore'):
+                changes = np.inf if earlier is None else largest_gains(
+                    self._axis.factors(1j * omega) * (values - earlier.transfer(1j * omega, refine=False)))
             gains = np.where(changes <= _SETTLED * gains, gains, 0)
         is_improper = gains[-1] > _IMPROPER * gains[-2] > 0 and gains[-1] >= gains.max()
         return math.inf if is_improper else float(max(on_the_band, gains.max()))
+
+
+def _is_nilpotent(poles: np.ndarray) -> bool:
+    return len(poles) > 0 and max(abs(np.sum(poles**power)) for power in (1, 2, 3)) <= _NILPOTENT * len(poles)
 
 
 def _known_poles(response: BandResponse, poles: np.ndarray, earlier: Transfer | None) -> np.ndarray:

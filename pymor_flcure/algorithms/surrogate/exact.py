@@ -23,6 +23,7 @@ _OVERLAP = 1e-10
 class ExactBuilder(Builder):
     """Takes the matrices of a small model as they are."""
 
+    pencil: Pencil
     rtol = state_rtol = 0.
     is_exact = True
 

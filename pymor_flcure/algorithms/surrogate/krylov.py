@@ -52,6 +52,8 @@ _BASIS_FLOPS = 14.
 class KrylovBuilder(Builder):
     """Grows a :class:`KrylovSpace` on a band, starting at the frequency `omega`."""
 
+    pencil: Pencil
+
     def __init__(self, pencil: Pencil, band: Band, omega: float) -> None:
         self.pencil, self.band = pencil, band
         self._omega = omega

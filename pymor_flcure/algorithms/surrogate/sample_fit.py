@@ -6,7 +6,7 @@ resolve. Every third sample is held back, and the order that predicts those best
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -30,6 +30,12 @@ _BETTER = 1.1
 
 # Poles that are sharper than the samples' spacing, or unstable, are believed if they improve it by this factor.
 _CONVINCING = 2
+
+# For a fixed set of samples, the order rises until the relative error is rounding. Or, once most of the response is
+# explained, until it is this far past twice the best.
+_EXACT = 1e-12
+_EXPLAINED = 0.5
+_PATIENCE = 24
 
 # Flops of one fit with its poles, roughly, over order² and the number of samples.
 _FIT_FLOPS = 400.
@@ -72,15 +78,12 @@ class SampleFitting:
 
     def best(self, goal: float, max_order: int) -> Verdict:
         """Return the fit of the lowest order that meets the goal, or else the best one."""
-        used = ~self._is_held_back
-        max_support = max(1, min(int(used.sum()), max_order - 1) // 2)
         free: list[RationalFit] = []
-        for denominator in aaa_denominators(self._points.omega[used], np.sqrt(self._weights[used]), self._mixes[used],
-                                            self._points.scale, max_support):
-            free.append(self._fit(denominator))
-            if self._error(free[-1]) <= _DEPTH * goal:
+        for fit in self._free_fits(max_order):
+            free.append(fit)
+            if self._error(fit) <= _DEPTH * goal:
                 break
-        work = _FIT_FLOPS * len(used) * sum(fit.denominator.order**2 for fit in free)
+        work = _FIT_FLOPS * len(self._values) * sum(fit.denominator.order**2 for fit in free)
 
         smooth = self._lowest([self._with_poles(fit, self._points.smoothed) for fit in free], goal)
         best_free = min(free, key=self._error)
@@ -93,6 +96,33 @@ class SampleFitting:
             error = max(error, self._distance(checked, best_free))
         return Verdict(checked, error, best_free.poles, work)
 
+    def best_predictor(self) -> tuple[RationalFit, float]:
+        """Return the fit that predicts best, and its error, where no more samples can be had. They have the norm 1."""
+
+        def cost(fit: RationalFit) -> float:
+            # The held-back error scatters, so its plain minimum is often at a far higher order than the response has.
+            return max(self._error(fit), _EXACT) * fit.denominator.order**0.5
+
+        free: list[RationalFit] = []
+        for fit in self._free_fits(len(self._values)):
+            free.append(fit)
+            best = min(free, key=cost)
+            is_past_the_best = fit.denominator.order > 2 * best.denominator.order + _PATIENCE
+            if self._error(fit) <= _EXACT or (is_past_the_best and self._error(best) < _EXPLAINED):
+                break
+        best = min(best, self._with_poles(best, self._points.smoothed), key=cost)
+        return best, self._error(best)
+
+    def on_all_samples(self, fit: RationalFit) -> RationalFit:
+        """Return the fit with the same poles, with no sample held back."""
+        return self._fit(fit.denominator, np.ones(len(self._values), dtype=bool))
+
+    def _free_fits(self, max_order: int) -> Iterator[RationalFit]:
+        used = ~self._is_held_back
+        max_support = max(1, min(int(used.sum()), max_order - 1) // 2)
+        omega, root = self._points.omega[used], np.sqrt(self._weights[used])
+        return map(self._fit, aaa_denominators(omega, root, self._mixes[used], self._points.scale, max_support))
+
     def _lowest(self, fits: list[RationalFit], goal: float) -> RationalFit:
         good_enough = max(goal / 2, _BETTER * min(map(self._error, fits)))
         return next(fit for fit in fits if self._error(fit) <= good_enough)
@@ -104,8 +134,8 @@ class SampleFitting:
             return self._values
         return self._values @ np.random.default_rng(0).normal(size=(channels, _MIXES))
 
-    def _fit(self, denominator: Denominator) -> RationalFit:
-        used = ~self._is_held_back
+    def _fit(self, denominator: Denominator, used: np.ndarray | None = None) -> RationalFit:
+        used = ~self._is_held_back if used is None else used
         basis, root = denominator.basis(1j * self._points.omega), np.sqrt(self._weights[used])[:, None]
         # The last function brings in a constant, which has no norm on an unbounded band.
         count = denominator.order - (not self._points.band.bounded)

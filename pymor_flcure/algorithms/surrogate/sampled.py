@@ -1,49 +1,36 @@
-"""Build a surrogate from direct solves at adaptively chosen frequencies.
-
-Each sample costs a factorisation, but no choice of units or coordinates can spoil it, and a response that is smooth
-needs few, however many modes are behind it.
-"""
+"""Build a surrogate by fitting a rational function to samples at adaptively chosen frequencies."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
-from pymor.vectorarrays.interface import VectorArray
 
 from pymor_flcure.algorithms.sampling.dense import DenseModel
 from pymor_flcure.algorithms.sampling.response import NO_POLES
-from pymor_flcure.algorithms.surrogate.basis import split_parts
 from pymor_flcure.algorithms.surrogate.builder import Accuracy, Builder, Obstacle
 from pymor_flcure.algorithms.surrogate.compression import CommonDenominatorModel
-from pymor_flcure.algorithms.surrogate.direct import NOISE_SPREAD, sample_flops, solve_directly
-from pymor_flcure.algorithms.surrogate.resonances import find_resonances
+from pymor_flcure.algorithms.surrogate.direct import NOISE_SPREAD
 from pymor_flcure.algorithms.surrogate.sample_fit import SampleFitting, Verdict
 from pymor_flcure.algorithms.surrogate.sample_points import SamplePoints
-from pymor_flcure.algorithms.surrogate.verdicts import confirmed_unstable, refuse_poles_on_the_band
 from pymor_flcure.band import Band
 from pymor_flcure.diagnostics import progress
-from pymor_flcure.linalg import TINY, column_norms
-from pymor_flcure.settings import basis_limit
-from pymor_flcure.solvers.pencil import Pencil
-
-# The states are fitted through their products with so many random vectors.
-_SKETCH = 12
+from pymor_flcure.linalg import TINY
 
 # The error has stalled if twice the samples have not brought it down to this share.
 _PROGRESS = 0.6
+
+# Estimates of one error from different samples agree within this factor.
+_CONTRADICTION = 2
 
 # What stays unresolved is then estimated like the variance of noise, which takes so many samples for a quarter's error.
 _ENOUGH_TO_JUDGE = 100
 
 # A stalled fit with a larger relative error has missed more than a ripple, and is of no use.
 _RIPPLE = 0.2
-
-# Sharp resonances are looked for at so many samples, spread over those that hold this share of the squared error.
-_FIRST_PROBES = 24
-_MOST_OF_THE_ERROR = 0.999
 
 # A resonant response shows no progress until nearly all its peaks are sampled. So the number of samples is limited
 # too, to this share of the limit on basis vectors. Beyond it, the fits would cost more than a Krylov basis that large.
@@ -52,22 +39,19 @@ _SAMPLES_A_VECTOR = 0.6
 # The share of the error that the compression of the fit may add.
 _COMPRESSION = 0.3
 
-# In the map to the full states, combinations of the small states below this share are rounding noise.
-_DEPENDENT_STATES = 1e-12
-
 
 @dataclass(frozen=True)
-class _Sample:
-    """What is kept of a direct solve. The states themselves are too large, and are solved for again if needed."""
+class Sample:
+    """The response at one frequency, the size of its rounding error, and sketches of the states of both sides."""
 
     omega: float
     H: np.ndarray
     noise: float
-    sketches: tuple[np.ndarray, np.ndarray]
+    sketches: tuple[np.ndarray, ...] = ()
 
 
 @dataclass(frozen=True)
-class _Round:
+class Round:
     """A fit to the samples so far, its errors relative to the norms, and its error over the goal."""
 
     points: SamplePoints
@@ -79,20 +63,16 @@ class _Round:
 
 
 class SamplingBuilder(Builder):
-    """Fits a rational function to direct solves, and adds solves where the fit is worst.
+    """Fits a response of this shape, and adds samples where the fit is worst. Subclasses say where they come from."""
 
-    `suspects` are poles that may be unstable, beside those that the fit finds.
-    """
-
-    def __init__(self, pencil: Pencil, band: Band, scale: float, suspects: np.ndarray = NO_POLES) -> None:
-        self.pencil, self.band, self._scale, self._suspects = pencil, band, scale, suspects
-        self._samples: tuple[_Sample, ...] = ()
+    def __init__(self, shape: tuple[int, ...], band: Band, scale: float) -> None:
+        self._shape, self.band, self._scale = shape, band, scale
+        self._samples: tuple[Sample, ...] = ()
         self._poles = NO_POLES
-        self._best: _Round | None = None
+        self._best: Round | None = None
         self._request = Accuracy(math.inf, math.inf)
         self._model: DenseModel | None = None
-        self._bases: dict[bool, VectorArray] = {}
-        self._resonances = DenseModel.empty(pencil.D.shape, scale)  # which the fit leaves out, and the model has
+        self._resonances = DenseModel.empty(shape, scale)  # which the fit leaves out, and the model has
         self._neglected = 0.  # the norm of the sharp resonances that neither has
         self.has_stalled = False
 
@@ -100,8 +80,13 @@ class SamplingBuilder(Builder):
     def model(self) -> DenseModel:
         """A realisation of the best fit."""
         if self._model is None:
-            self._model, self._bases = self._realize() + self._resonances, {}
+            self._model = self._realize() + self._resonances
         return self._model
+
+    @property
+    def evaluations(self) -> int:
+        """How many samples there are."""
+        return len(self._samples)
 
     def refine(self, accuracy: Accuracy) -> None:
         """Sample until the request is met, or until the error has stalled where that will do."""
@@ -121,12 +106,14 @@ class SamplingBuilder(Builder):
         trend: list[tuple[int, float]] = []
         new = np.zeros(0) if self._samples else SamplePoints.first(self.band, self._scale).omega
         while True:
-            self._solve_at(new)
+            self._add_samples(new)
             latest = self._fit()
+            self._take_note_of(latest)
+            self._doubt_the_best(latest)
             # Of two estimates that are about equal, the one from more samples is the better founded.
             if self._best is None or _PROGRESS * latest.excess < self._best.excess:
                 self._keep(latest)
-            progress.info(f'Surrogate from {len(self._samples)} solves: estimated error {latest.rtol:.1e}')
+            progress.info(f'Surrogate from {len(self._samples)} samples: estimated error {latest.rtol:.1e}')
 
             assert self._best is not None
             trend.append((len(self._samples), self._best.excess))
@@ -139,56 +126,46 @@ class SamplingBuilder(Builder):
             only_noise_is_left = is_noise and (self.has_stalled or (not gained and accuracy.state_rtol == math.inf))
 
             new = latest.points.following(latest.verdict.fit.errors, latest.verdict.poles)
-            too_many = len(self._samples) + len(new) > _SAMPLES_A_VECTOR * basis_limit(self.pencil.order)
+            too_many = len(self._samples) + len(new) > _SAMPLES_A_VECTOR * self.limit
             is_last = self.obstacle is None or only_noise_is_left or too_many or len(new) == 0
             leaves_a_ripple = self.obstacle is Obstacle.RICHNESS and self.rtol < _RIPPLE
             if leaves_a_ripple and (self.has_stalled or is_last) and not searched:
-                self._take_out_resonances(self._best)
+                self._explain_the_ripple(self._best)
                 searched = True
             if is_last:
                 return
             yield
 
-    def expand(self, coefficients: np.ndarray, adjoint: bool) -> VectorArray:
-        """Apply the map that takes the small states closest to the sampled ones."""
-        model = self.model
-        if adjoint not in self._bases:
-            side = (self.pencil.T, model.T) if adjoint else (self.pencil, model)
-            self._bases = {**self._bases, adjoint: self._fit_the_states(*side)}
-        return self._bases[adjoint].lincomb(coefficients)
+    @abstractmethod
+    def _samples_at(self, frequencies: np.ndarray) -> list[Sample]:
+        """Sample the full model."""
 
-    def unstable_poles(self) -> np.ndarray:
-        """Return an unstable pole of the fit, or one of the suspects, if direct solves confirm it."""
-        poles = self._poles
-        return confirmed_unstable(self.pencil, np.append(poles[poles.real > 0], self._suspects))
+    @abstractmethod
+    def _take_note_of(self, latest: Round) -> None:
+        """Look at a new fit, and raise an error if it shows a pole on the band."""
 
-    def _keep(self, latest: _Round) -> None:
+    @abstractmethod
+    def _explain_the_ripple(self, stalled: Round) -> None:
+        """Look into the error at which the fit has stalled."""
+
+    def _keep(self, latest: Round) -> None:
         self._best, self._model = latest, None
         self.rtol, self.state_rtol = latest.rtol, latest.state_rtol
 
-    def _take_out_resonances(self, stalled: _Round) -> None:
-        """Take the sharp resonances out of the ripple that the fit has left, and fit again."""
-        squares = stalled.points.weights(self._poles) * stalled.verdict.fit.errors**2
-        worst_first = np.argsort(-squares, kind='stable')
-        count = 1 + np.searchsorted(squares[worst_first].cumsum(), _MOST_OF_THE_ERROR * squares.sum())
-        rough = np.sort(worst_first[:count])
-        probes = stalled.points.omega[rough[::1 + len(rough) // _FIRST_PROBES]]
-        found = find_resonances(self.pencil, self.band, probes, stalled.rtol * stalled.norm)
-        self._resonances, self._neglected = found.modes.realization(self._scale), found.neglected
-        self.resonances = found.modes if self._resonances.order else None
-        self._keep(self._fit())
+    def _doubt_the_best(self, latest: Round) -> None:
+        """Correct the error of an earlier fit, if the samples since then contradict it."""
+        if self._best is not None:
+            s, H = 1j * latest.points.omega, np.array([sample.H for sample in self._samples])
+            misfit = H - self._function_of(self._best).transfer(s) - self._resonances.transfer(s)
+            rise = self._norm_of(latest.points, list(misfit)) / latest.norm / self._best.rtol
+            if rise > _CONTRADICTION:
+                self._keep(replace(self._best, **{name: rise * getattr(self._best, name)
+                                                  for name in ('rtol', 'state_rtol', 'excess')}))
 
-    def _solve_at(self, frequencies: np.ndarray) -> None:
-        pencil = self.pencil
-        sketch = pencil.generic_vectors(_SKETCH)
-        samples = list(self._samples)
-        for omega in frequencies:
-            solved = solve_directly(pencil, omega)
-            samples.append(_Sample(omega, solved.H, solved.noise, (sketch.inner(solved.X), sketch.inner(solved.Y))))
-            self.work += sample_flops(pencil)
-        self._samples = tuple(sorted(samples, key=lambda sample: sample.omega))
+    def _add_samples(self, frequencies: np.ndarray) -> None:
+        self._samples = tuple(sorted([*self._samples, *self._samples_at(frequencies)], key=lambda sample: sample.omega))
 
-    def _fit(self) -> _Round:
+    def _fit(self) -> Round:
         """Fit the response, and the states if they are asked for, each in units of its own goal."""
         request = self._request
         points = SamplePoints(self.band, self._scale, np.array([sample.omega for sample in self._samples]))
@@ -201,44 +178,32 @@ class SamplingBuilder(Builder):
             states = np.array([sample.sketches[request.adjoint].ravel() for sample in self._samples])
             channels.append(states / (request.state_rtol * _norm(weights, states)))
 
-        verdict = SampleFitting(points, np.hstack(channels), weights).best(1 - _COMPRESSION,
-                                                                           basis_limit(self.pencil.order))
+        verdict = SampleFitting(points, np.hstack(channels), weights).best(1 - _COMPRESSION, self.limit)
         self.work += verdict.work
         self._poles = verdict.poles
-        refuse_poles_on_the_band(self.pencil, self.band, self._scale, self._poles)
         # The compression and the neglected resonances are unrelated to the fit's error, so the squares add.
         compression, neglected = _COMPRESSION * max(verdict.error, 1), self._neglected / (request.rtol * norm)
         excess = math.hypot(verdict.error, compression, neglected)
-        return _Round(points, verdict, norm, excess * request.rtol, excess * request.state_rtol, excess)
+        return Round(points, verdict, norm, excess * request.rtol, excess * request.state_rtol, excess)
+
+    def _norm_of(self, points: SamplePoints, values: Sequence[np.ndarray | float]) -> float:
+        return _norm(points.weights(self._poles), np.array(values))
 
     def _relative_noise(self, points: SamplePoints) -> float:
-        weights = points.weights(self._poles)
-        noise, H = (np.array([getattr(sample, name) for sample in self._samples]) for name in ('noise', 'H'))
-        return _norm(weights, noise) / _norm(weights, H)
+        noise, H = ([getattr(sample, name) for sample in self._samples] for name in ('noise', 'H'))
+        return self._norm_of(points, noise) / self._norm_of(points, H)
+
+    def _function_of(self, fitted: Round) -> CommonDenominatorModel:
+        fit = fitted.verdict.fit
+        coefficients = fit.coefficients[:, :math.prod(self._shape)].reshape(-1, *self._shape)
+        return CommonDenominatorModel(fit.denominator, self._request.rtol * fitted.norm * coefficients)
 
     def _realize(self) -> DenseModel:
         assert self._best is not None
-        best, request, shape = self._best, self._request, self.pencil.D.shape
-        unit, fit = request.rtol * best.norm, best.verdict.fit
-        coefficients = unit * fit.coefficients[:, :math.prod(shape)].reshape(-1, *shape)
-        function = CommonDenominatorModel(fit.denominator, coefficients)
+        best, request, function = self._best, self._request, self._function_of(self._best)
         if request.state_rtol < math.inf:  # the states that the outputs do not see must stay
             return function.T.copy_for_each_input().T if request.adjoint else function.copy_for_each_input()
-        return function.compressed(best.points, _COMPRESSION * max(best.verdict.error, 1) * unit)
-
-    def _fit_the_states(self, pencil: Pencil, model: DenseModel) -> VectorArray:
-        """Return the real `V` that minimises `|X - V x|` over the samples, by solving at each of them again."""
-        assert self._best is not None
-        omega = self._best.points.omega
-        root = np.sqrt(self._best.points.weights(model.poles))
-        x = (root[:, None, None] * model.states(1j * omega)).transpose(0, 2, 1)
-        rows = np.concatenate([x.real, x.imag], axis=1).reshape(-1, model.order)
-        sizes = column_norms(rows)
-        inverse = np.linalg.pinv(rows / sizes, _DEPENDENT_STATES).T / sizes
-        V = pencil.B.zeros(model.order)
-        for frequency, weight, block in zip(omega, root, np.split(inverse, len(omega)), strict=True):
-            V += split_parts(pencil.solve(1j * frequency, pencil.B)).lincomb(weight * block)
-        return V
+        return function.compressed(best.points, _COMPRESSION * max(best.verdict.error, 1) * request.rtol * best.norm)
 
 
 def _norm(weights: np.ndarray, values: np.ndarray) -> float:

@@ -41,6 +41,11 @@ class Schedule:
         """Note the latest estimate, as a multiple of its goal."""
         self._trend.append((self._moments, excess))
 
+    def record_one_moment(self, excess: float) -> None:
+        """Note the estimate after one more moment."""
+        self._moments += 1
+        self.record(excess)
+
     def should_move(self, factorization_cost: float) -> bool:
         """Whether the moments so far, and those still to come, each cost more than a new shift. Costs are in solves."""
         patience = _COST_OF_MOVING * max(_MIN_MOMENTS, factorization_cost / self._width)

@@ -9,8 +9,9 @@ from pymor.parameters.base import Mu
 from pymor_flcure.algorithms.surrogate.splitting import UnstablePart, split
 from pymor_flcure.algorithms.surrogate.surrogate import Surrogate
 from pymor_flcure.algorithms.surrogate.workshop import Workshop
-from pymor_flcure.band import Band
-from pymor_flcure.solvers.pencil import Pencil
+from pymor_flcure.axis import Axis
+from pymor_flcure.band import Band, on_axis
+from pymor_flcure.solvers.kinds import source_of
 
 Terms = tuple[tuple[float, LTIModel], ...]
 
@@ -27,7 +28,7 @@ def terms_of(model: LTIModel) -> Terms:
 
 def new_surrogate(model: LTIModel, band: Band, mu: Mu) -> Surrogate:
     """Return a surrogate that shares nothing."""
-    return Surrogate.in_workshop(Workshop(Pencil(model, mu), band))
+    return Surrogate.in_workshop(_new_workshop(model, band, mu))
 
 
 def surrogate_for(model: LTIModel, band: Band, mu: Mu) -> Surrogate:
@@ -46,6 +47,10 @@ def finest_surrogate(model: LTIModel, band: Band, mu: Mu) -> Surrogate:
     return Surrogate.finest_in_workshop(_workshop_for(model, band, mu))
 
 
+def _new_workshop(model: LTIModel, band: Band, mu: Mu) -> Workshop:
+    return Workshop(source_of(model, mu), on_axis(band, Axis.of(model)))
+
+
 def _workshop_for(model: LTIModel, band: Band, mu: Mu) -> Workshop:
     """Return the shared workshop. A model keeps its latest few, and one factorisation, until it is freed."""
     (sign, term), *others = terms_of(model)
@@ -53,7 +58,7 @@ def _workshop_for(model: LTIModel, band: Band, mu: Mu) -> Workshop:
         model = term
     kept = _workshops.setdefault(model, {})
     key = (band, tuple((name, tuple(mu[name])) for name in sorted(model.parameters)))
-    workshop = kept.pop(key, None) or Workshop(Pencil(model, mu), band)
+    workshop = kept.pop(key, None) or _new_workshop(model, band, mu)
     for other in list(kept.values()):
         other.tidy()
     kept[key] = workshop

@@ -83,7 +83,7 @@ def resolving_projection(structure: Structure, surrogate: Surrogate, mu: Mu, goa
     """Return a rich projection whose own error is small beside the goal, if the surrogate can give one."""
     rtol = float(np.clip(goal / (surrogate.refined().response.dynamic_norm or 1) / MARGIN, *_STATE_RTOLS))
     rich = RichProjection.on_the_states(structure, surrogate, mu, rtol)
-    if type(structure) is Structure and not rich.small.is_dissipative():
+    if type(structure) is Structure and not rich.small.project(rich.small.energy_coordinates()).is_dissipative():
         structure = InWorkingUnits(structure.model, mu, surrogate.working)
         rich = RichProjection.on_the_states(structure, surrogate, mu, rtol)
 

@@ -26,6 +26,7 @@ from pymor_flcure.algorithms.surrogate.verdicts import confirmed_unstable
 from pymor_flcure.algorithms.surrogate.workshop import Workshop
 from pymor_flcure.band import Band
 from pymor_flcure.solvers.deflated import DeflatedPencil
+from pymor_flcure.solvers.kinds import pencil_of
 from pymor_flcure.solvers.pencil import Pencil
 from pymor_flcure.solvers.shifted import PoleOnTheBand
 from pymor_flcure.threads import serial_blas
@@ -77,7 +78,7 @@ def split(workshop: Workshop) -> tuple[UnstablePart | None, Workshop]:
     """Return the unstable part, and the workshop of the stable part. A stable model keeps its own."""
     if workshop.parts is None:
         with serial_blas():
-            workshop.parts = _Splitting(workshop.pencil, workshop.band).run(workshop)
+            workshop.parts = _Splitting(pencil_of(workshop.source, 'keep_unstable'), workshop.band).run(workshop)
     unstable, stable = workshop.parts
     return unstable, stable or workshop
 

@@ -8,10 +8,16 @@ from pymor_flcure.band import Band
 from pymor_flcure.linalg import TINY
 from pymor_flcure.solvers.pencil import Pencil
 from pymor_flcure.solvers.shifted import ShiftIsAPole
+from pymor_flcure.solvers.sources import NotFinite, Source
+
+# A larger imaginary part, relative to the gain, is more than the noise of a measurement.
+_REAL = 0.1
 
 
-def static_gain(pencil: Pencil, scale: float) -> np.ndarray:
+def static_gain(pencil: Pencil | Source, scale: float) -> np.ndarray:
     """Return `H(0)` without the feedthrough."""
+    if not isinstance(pencil, Pencil):
+        return _from_a_value(pencil)
     try:
         H = solve_directly(pencil, 0.).H.real
         # The stiffness of a free body is singular only up to rounding, so the solve alone may pass.
@@ -21,3 +27,13 @@ def static_gain(pencil: Pencil, scale: float) -> np.ndarray:
                          'free body does. Add keep_unstable=True, which keeps that pole and matches the static gain '
                          'of the rest.') from None
     return H
+
+
+def _from_a_value(source: Source) -> np.ndarray:
+    try:
+        H = source.value(0.)
+    except (NotFinite, ShiftIsAPole):
+        raise ValueError('match_dc needs a finite static gain, but the model has no finite value at 0.') from None
+    if np.linalg.norm(H.imag) > source.is_real * _REAL * np.linalg.norm(H + source.D):
+        raise ValueError('match_dc needs a real static gain, but the response at 0 is complex. Leave it out.')
+    return H.real

@@ -210,6 +210,18 @@ def project_again(projected: ModelLike, T: np.ndarray) -> ModelLike:
     return (PortHamiltonian if isinstance(projected, PHLTIModel) else Structure)(projected, None).project(V)
 
 
+def without_rounding_in_signs(projected: ModelLike) -> ModelLike:
+    """Return a dissipative projection with the eigenvalues that rounding has given the wrong sign set to zero."""
+    signs = {SecondOrderModel: {'M': 1, 'E': 1, 'K': 1}, PHLTIModel: {'E': 1, 'R': 1}, LTIModel: {'E': 1, 'A': -1}}
+    changed = {}
+    for name, sign in signs[type(projected)].items():
+        matrix = getattr(projected, name).matrix
+        values, vectors = np.linalg.eigh(sign * (matrix + matrix.T) / 2)
+        wrong = vectors * np.minimum(values, 0) @ vectors.T
+        changed[name] = NumpyMatrixOperator(matrix - sign * (wrong + wrong.T) / 2)
+    return projected.with_(**changed)
+
+
 def _part(op: Operator, sign: int) -> Operator:
     """Return the symmetric or the skew part of a small operator."""
     if isinstance(op, LincombOperator):

@@ -20,6 +20,7 @@ from pymor_flcure.algorithms.surrogate.static_gain import static_gain
 from pymor_flcure.algorithms.surrogate.workshop import Requests, Workshop
 from pymor_flcure.band import Band
 from pymor_flcure.linalg import SAMPLE_ROUNDING
+from pymor_flcure.solvers.kinds import pencil_of
 from pymor_flcure.solvers.pencil import Pencil
 
 # How far the surrogate's error stays below any error that is measured on it. Being an estimate, it needs room.
@@ -55,6 +56,8 @@ _USELESS = 1 / 3
 # A ROM that is closer to the surrogate than this many times the surrogate's error would begin to fit that error.
 _DISTINCT = 10
 
+_NEEDS_STATES = "Each of bases, reconstruct, a Gramian, method='sylvester' and stop='residual'"
+
 
 class _Measured(Protocol):
     @property
@@ -80,13 +83,13 @@ class Surrogate:
 
     Attributes
     ----------
-    pencil, band
-        The full model, in its own units, and the band.
+    source, band
+        The full model, in its own units, and the band. For a discrete model, both are those of its twin.
     """
 
     def __init__(self, workshop: Workshop, progress: _Progress, transposed: bool = False) -> None:
         self._workshop, self._progress, self._transposed = workshop, progress, transposed
-        self.pencil, self.band = workshop.pencil.T if transposed else workshop.pencil, workshop.band
+        self.source, self.band = workshop.source.T if transposed else workshop.source, workshop.band
 
     @classmethod
     def in_workshop(cls, workshop: Workshop) -> Surrogate:
@@ -103,13 +106,23 @@ class Surrogate:
         """The surrogate of the transposed model. Refining either refines both."""
         return Surrogate(self._workshop, self._progress, not self._transposed)
 
+    @property
+    def has_states(self) -> bool:
+        """Whether the full model has a real pencil, to whose states those of a ROM can be mapped."""
+        return isinstance(self.source, Pencil)
+
+    @property
+    def pencil(self) -> Pencil:
+        """The full model's pencil. A model without one raises an error that says so."""
+        return pencil_of(self.source, _NEEDS_STATES)
+
     def fork(self) -> Surrogate:
         """Return a surrogate that can be refined without changing this one."""
         return Surrogate(self._workshop, replace(self._progress), self._transposed)
 
     def on(self, band: Band) -> Surrogate:
         """Return a new surrogate of the same model on another band."""
-        return Surrogate(Workshop(self._workshop.pencil, band), _Progress(), self._transposed)
+        return Surrogate(Workshop(self._workshop.source, band), _Progress(), self._transposed)
 
     def refined(self, rtol: float | None = None, state_rtol: float = math.inf,
                 enough: float = USUALLY_ENOUGH) -> SampledModel:
@@ -126,6 +139,8 @@ class Surrogate:
 
     def _refined(self, rtol: float | None, state_rtol: float, enough: float) -> SampledModel:
         progress = self._progress
+        if state_rtol < math.inf:
+            pencil_of(self.source, _NEEDS_STATES)
         if rtol is None and progress.requests:
             rtol, enough = progress.requests[-1].rtol, progress.requests[-1].enough
         rtol = float(np.clip(FIRST_RTOL if rtol is None else rtol, _FINEST, _COARSEST))
@@ -135,7 +150,7 @@ class Surrogate:
         if not (builder.meets(accuracy) or (requests and requests[-1].covers(accuracy))):
             requests = (*requests, accuracy)
             builder = self._workshop.refined(requests, builder)
-        if builder.rtol > _USELESS and not builder.pencil.vanishes:
+        if builder.rtol > _USELESS and not (builder.pencil and builder.pencil.vanishes):
             raise ValueError(f'{cause(builder)} {remedy(builder)}'.strip())
         if progress.sampled is None or progress.sampled.matrices is not builder.model:
             progress.sampled = self._workshop.sample(builder)
@@ -177,7 +192,7 @@ class Surrogate:
     @property
     def is_small(self) -> bool:
         """Whether the full model is so small that any question about it is cheap."""
-        return can_be_dense(self.pencil)
+        return can_be_dense(self.source)
 
     @property
     def exact(self) -> bool:
@@ -191,6 +206,11 @@ class Surrogate:
         response = self._progress.sampled.response
         own = 0. if response.vanishes or self._builder.is_exact else self._builder.rtol * self._error_a_relative_error
         return max(own, SAMPLE_ROUNDING * response.norm)
+
+    @property
+    def evaluations(self) -> int:
+        """At how many frequencies the full model was sampled."""
+        return self._builder.evaluations if self.built else 0
 
     @property
     def unweighted_error(self) -> float:
@@ -209,11 +229,11 @@ class Surrogate:
         """Return what is known of the full model off the band, given the latest response."""
         builder = self._builder
         earlier = builder.earlier and (builder.earlier.T if self._transposed else builder.earlier)
-        return Envelope(response, earlier, None if builder.is_exact else self.pencil)
+        return Envelope(response, earlier, None if builder.is_exact else self.source)
 
     def static_gain(self) -> np.ndarray:
         """Return the full model's `H(0)`, without the feedthrough."""
-        return static_gain(self.pencil, probe_frequencies(self.band, self.pencil)[0])
+        return static_gain(self.source, probe_frequencies(self.band, self.source)[0])
 
     @property
     def state_rtol(self) -> float:
@@ -241,12 +261,14 @@ class Surrogate:
     @property
     def working(self) -> Pencil:
         """The full model in the units that the surrogate was built in."""
-        return self._builder.pencil.T if self._transposed else self._builder.pencil
+        pencil = self._builder.pencil
+        return self.pencil if pencil is None else pencil.T if self._transposed else pencil
 
     def expand(self, coefficients: np.ndarray) -> VectorArray:
         """Map states of the latest small model to the working coordinates."""
+        space = self.working.B.space
         if coefficients.size == 0:
-            return self.working.B.zeros(coefficients.shape[1])
+            return space.zeros(coefficients.shape[1])
         return self._builder.expand(coefficients, adjoint=self._transposed)
 
     def lift(self, coefficients: np.ndarray) -> VectorArray:

@@ -66,7 +66,7 @@ def refuse_poles_on_the_band(pencil: Pencil, band: Band, scale: float, poles: np
         omega = nearest(pole.value).imag
         blur = max(_RESOLVED * pole.rounding, _NARROWEST * omega or _NARROWEST_AT_ZERO * scale)
         if abs(pole.value - 1j * omega) <= blur and pole.step <= _SETTLED * (omega or scale):
-            raise PoleOnTheBand(omega)
+            raise PoleOnTheBand(omega, pencil.axis)
 
 
 def suspects_on_the_band(band: Band, scale: float, poles: np.ndarray) -> np.ndarray:

@@ -16,6 +16,7 @@ from pymor_flcure.algorithms.surrogate.builder import Accuracy, Builder
 from pymor_flcure.algorithms.surrogate.choice import choose_builder
 from pymor_flcure.band import Band
 from pymor_flcure.solvers.pencil import Pencil
+from pymor_flcure.solvers.sources import Source
 from pymor_flcure.threads import serial_blas
 
 Requests = tuple[Accuracy, ...]
@@ -35,8 +36,8 @@ class Workshop:
         What `splitting.split` has found, once it was called.
     """
 
-    def __init__(self, pencil: Pencil, band: Band) -> None:
-        self.pencil, self.band = pencil, band
+    def __init__(self, source: Pencil | Source, band: Band) -> None:
+        self.source, self.band = source, band
         self.finest: tuple[Requests, Builder, SampledModel] | None = None
         self.parts: tuple[Any, Workshop | None] | None = None
         self._builders: dict[Requests, Builder] = {}
@@ -45,7 +46,7 @@ class Workshop:
     def unrefined(self) -> Builder:
         """The builder before any request. It ignores the weight, which bounds at single frequencies do too."""
         with self._threads():
-            return choose_builder(self.pencil, self.band.unweighted)
+            return choose_builder(self.source, self.band.unweighted)
 
     def refined(self, requests: Requests, before: Builder) -> Builder:
         """Return the builder after these requests, given the one before the last of them."""
@@ -64,17 +65,17 @@ class Workshop:
             self.finest = requests, builder, self.sample(builder)
 
     def sample(self, builder: Builder) -> SampledModel:
-        """Return the builder's model with samples of its own. Shared ones would differ in rounding by their history."""
-        sampled = SampledModel.on_band(builder.model, self.band, self.pencil.D, builder.pencil.vanishes)
-        return sampled if builder.resonances is None else sampled.ending_in(builder.resonances)
+        """Return the builder's model on the band with its weight."""
+        return builder.on_band(self.band, self.source.D)
 
     def tidy(self) -> None:
         """Free the factorisation, and all builders but the finest."""
-        self.pencil.solver.release()
+        self.source.release()
         self._builders = {}
 
     @contextmanager
     def _threads(self) -> Iterator[None]:
         # SuperLU gains nothing from OpenBLAS threads, and their idle spinning takes the core of the adjoint solves.
-        with serial_blas() if self.pencil.solver.is_sparse else nullcontext():
+        is_ours = self.source.solver.is_sparse if isinstance(self.source, Pencil) else self.source.is_ours
+        with serial_blas() if is_ours else nullcontext():
             yield

@@ -1,0 +1,85 @@
+"""The search on frequency data, which also finds their feedthrough, and stops at their noise."""
+
+from dataclasses import replace
+
+from pymor_flcure.algorithms.cascade.state import CascadeState
+from pymor_flcure.algorithms.poles.budget import Budget
+from pymor_flcure.algorithms.poles.candidates import Candidate
+from pymor_flcure.algorithms.poles.feedthrough import best_fit
+from pymor_flcure.algorithms.poles.order_search import OrderSearch
+from pymor_flcure.algorithms.poles.single_step import best_step
+from pymor_flcure.algorithms.poles.strategies import Aim
+from pymor_flcure.algorithms.sampling.sampled import SampledModel
+from pymor_flcure.algorithms.sampling.shifts import Shift
+from pymor_flcure.algorithms.sampling.tabulated import TabulatedResponse
+
+# The starts of a search on data are poorer than those from a model's matrices, so it gets this many times the budget.
+_EFFORT = 5
+
+# A goal within this factor of the estimated noise floor may be below the true one.
+_NEAR_THE_FLOOR = 1.5
+
+
+def with_a_feedthrough(start: CascadeState, aim: Aim, shifts: list[Shift] | None = None) -> tuple[CascadeState, Aim]:
+    """Fix a free feedthrough: as the best for these shifts, or else for those that the search finds."""
+    if not start.target.response.has_free_feedthrough:
+        return start, aim
+    sampled, plan = start.surrogate.refined(), None
+    if shifts is None:
+        shifts = _search(sampled, aim)
+        plan = shifts if aim.bounds is None and start.static_gain is None and not aim.open_ended else None
+    return start.with_feedthrough(best_fit(sampled.response, shifts).response.D), replace(aim, plan=plan)
+
+
+def _search(sampled: SampledModel, aim: Aim) -> list[Shift]:
+    response, search = sampled.response, _DataSearch(sampled, aim)
+    if search.rank == 0:
+        return []
+    if not aim.error and aim.order < search.rank:
+        return search.for_order(int(aim.order)).shifts
+    if aim.error > _NEAR_THE_FLOOR * response.noise.floor:
+        found = search.walk_up(search.for_error(aim.error, int(min(aim.order, search.rank))), aim.error)
+        found = search.polished(found)
+        if found.error <= aim.error:
+            return search.walk_down(found, aim.error).shifts
+    assert isinstance(response, TabulatedResponse)
+    shifts = _DataSearch(replace(sampled, response=response.whitened()), aim).down_to_the_noise().shifts
+    search = _DataSearch(sampled, aim)
+    found = search.verify(shifts)
+    return (search.walk_down(found, aim.error) if found.error <= aim.error else found).shifts
+
+
+class _DataSearch(OrderSearch):
+    """A search that counts a state only if it gains more than it would by fitting noise."""
+
+    def __init__(self, sampled: SampledModel, aim: Aim) -> None:
+        super().__init__(sampled, Budget(_EFFORT * aim.effort * Budget.in_proportion(sampled, 0.).flops), aim.envelope)
+        self._max_order = aim.order
+
+    def down_to_the_noise(self) -> Candidate:
+        """Return the smallest model found that leaves nothing but noise."""
+        start = self.first_baseline(_NEAR_THE_FLOOR * self._response.noise.floor, int(min(self._max_order, self.rank)))
+        return self.walk_up(self._without_idle_states(self.polished(start)), 0.)
+
+    def walk_up(self, best: Candidate, goal: float) -> Candidate:
+        """Add steps, and move all poles after each, until the goal is met or a step does not count."""
+        while best.error > goal and best.order < self._max_order:
+            step = best_step(best_fit(self._response, best.shifts), self._max_order - best.order)
+            larger = self.polished(self.verify(best.shifts + self.guard.damped(step)))
+            if best.error**2 - larger.error**2 <= self._chance_gain(larger, larger.order - best.order):
+                break
+            best = larger
+        return best
+
+    def _without_idle_states(self, best: Candidate) -> Candidate:
+        stride = max(best.order // 4, 1)
+        while stride:
+            goal = (best.error**2 + self._chance_gain(best, stride))**0.5
+            if (smaller := self.smaller(best, best.order - stride, goal)) is None:
+                stride //= 2
+            else:
+                best, stride = self.polished(smaller), max(stride, 2)
+        return best
+
+    def _chance_gain(self, candidate: Candidate, states: int) -> float:
+        return self._response.noise.chance_gain(candidate.error, states * sum(self._response.D.shape))

@@ -1,0 +1,60 @@
+"""The noise of measured samples, estimated from how far each misfit is from the line through its neighbours.
+
+What a fit has missed of the response is smooth, and drops out. See T. Gasser, L. Sroka and C. Jennen-Steinmetz,
+"Residual variance and residual pattern in nonlinear regression" (1986).
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from pymor_flcure.quadrature import Rule
+
+# The floor is raised by so many standard deviations of its estimate, so that the true response is below it.
+_DEVIATIONS = 1.5
+
+# A pole picks the best of many places to fit noise at, so its parameters gain this many times what fixed ones do.
+_CHOICE = 3
+
+# The noise at a sample is the mean over so many neighbours, and no less than this share of the overall mean.
+_NEIGHBOURS = 11
+_QUIETEST = 1e-6
+
+
+@dataclass(frozen=True)
+class Noise:
+    """The H2,Ω error below which a ROM would fit noise, and how much of its square one parameter takes by chance."""
+
+    floor: float = 0.
+    a_parameter: float = 0.
+
+    @classmethod
+    def of(cls, rule: Rule, variances: np.ndarray) -> Noise:
+        """Return the noise in the norm of a rule, from the result of :func:`noise_variances`."""
+        # Each square is exponentially distributed, so its variance is half the mean of its own square. It has two
+        # parameters, a real and an imaginary part.
+        squares = rule.weights[:, None] * variances
+        total, variance = squares.sum(), np.sum(squares**2) / 2
+        return cls(math.sqrt(total + _DEVIATIONS * math.sqrt(variance)), variance / (2 * total or 1))
+
+    def chance_gain(self, error: float, parameters: int) -> float:
+        """Return how much of a squared error so many parameters could remove, even if it were all noise."""
+        return _CHOICE * parameters * self.a_parameter * max(error / self.floor, 1)**2 if self.floor else 0.
+
+
+def noise_variances(omega: np.ndarray, misfit: np.ndarray) -> np.ndarray:
+    """Return one draw of the squared noise for each sample and channel."""
+    misfit = misfit.reshape(len(omega), -1)
+    share = ((omega[2:] - omega[1:-1]) / (omega[2:] - omega[:-2]))[:, None]
+    offsets = misfit[1:-1] - share * misfit[:-2] - (1 - share) * misfit[2:]
+    return np.pad(np.abs(offsets)**2 / (1 + share**2 + (1 - share)**2), ((1, 1), (0, 0)), 'edge')
+
+
+def local_sizes(variances: np.ndarray) -> np.ndarray:
+    """Return the size of the noise at each sample, relative to its mean."""
+    total = variances.sum(axis=1)
+    return np.sqrt(np.maximum(uniform_filter1d(total / (total.mean() or 1), _NEIGHBOURS), _QUIETEST))

@@ -1,0 +1,132 @@
+"""How errors and singular values fall with the order."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from pymor.models.iosys import LTIModel
+
+from pymor_flcure.algorithms.realization.balancing import Balancing
+from pymor_flcure.algorithms.sampling.dense import DenseModel
+from pymor_flcure.algorithms.sampling.stability import is_stable
+from pymor_flcure.algorithms.surrogate.sharing import finest_surrogate, new_surrogate
+from pymor_flcure.algorithms.surrogate.surrogate import Surrogate
+from pymor_flcure.aliases import LinearModel, MuLike
+from pymor_flcure.band import WHOLE_AXIS, Band, BandLike
+from pymor_flcure.checks import as_lti, as_model, check_count, parse_mu
+from pymor_flcure.diagnostics import FLWarning
+from pymor_flcure.plotting.style import axes, colour_of
+from pymor_flcure.reductors.analysis import fl_h2_custom_error
+from pymor_flcure.reductors.base import BandReductor
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def plot_error_decay(reductors: BandReductor | Sequence[BandReductor] | Mapping[str, BandReductor],
+                     ax: Axes | None = None) -> Axes:
+    """Draw the relative H2,Ω error against the order. Open markers are unstable models.
+
+    Parameters
+    ----------
+    reductors
+        A reductor of this package whose `reduce` has been called, a list of them, or a dict of them by label.
+    ax
+        The axes.
+
+    Examples
+    --------
+    >>> from pymor_flcure import FLCUREReductor
+    >>> from pymor_flcure.models.examples import membrane_example
+    >>> reductor = FLCUREReductor(membrane_example(10), (10, 15))
+    >>> rom = reductor.reduce(rtol=1e-3)
+    >>> plot_error_decay(reductor).lines[0].get_label()
+    'FLCURE'
+    """
+    if not isinstance(reductors, Mapping):
+        listed = reductors if isinstance(reductors, Sequence) else [reductors]
+        labels = [type(reductor).__name__.removesuffix('Reductor') for reductor in listed]
+        reductors = {label + (f' {i + 1}' if labels.count(label) > 1 else ''): reductor
+                     for i, (label, reductor) in enumerate(zip(labels, listed, strict=True))}
+    curves = {label: _decay(reductor) for label, reductor in reductors.items()}
+    ax = axes(ax)
+    for label, (orders, errors, stable) in curves.items():
+        line, = ax.semilogy(orders, errors, 'o-', markersize=5, color=colour_of(label, curves), label=label)
+        ax.semilogy(orders[stable == 0], errors[stable == 0], 'o', markersize=5, color=line.get_color(), mfc='white')
+    if not all(stable.all() for _, _, stable in curves.values()):
+        ax.semilogy([], [], 'o', markersize=5, color='gray', mfc='white', label='unstable')
+    ax.set(xlabel='Order', ylabel=r'Relative $\mathcal{H}_{2,\Omega}$ error')
+    ax.locator_params(axis='x', integer=True)
+    ax.legend(fontsize='small')
+    return ax
+
+
+def plot_singular_values(fom: LinearModel, band: BandLike, count: int = 30, ordinary: bool = True,
+                         mu: MuLike | None = None, ax: Axes | None = None) -> Axes:
+    """Draw the frequency-limited Hankel singular values against the ordinary ones.
+
+    Parameters
+    ----------
+    fom
+        The model.
+    band
+        The :class:`~pymor_flcure.Band`.
+    count
+        How many values to draw at most.
+    ordinary
+        Whether to draw the ordinary values. For a large model they cost pyMOR's two ADI runs. A model
+        without a real pencil has none.
+    mu
+        |Parameter values|.
+    ax
+        The axes.
+
+    Examples
+    --------
+    >>> from pymor_flcure.models.examples import membrane_example
+    >>> ax = plot_singular_values(membrane_example(10), (10, 15))
+    >>> [line.get_label() for line in ax.lines]
+    ['on the band', 'ordinary']
+    """
+    check_count('count', count)
+    fom = as_model(fom, 'fom')
+    surrogate = finest_surrogate(fom, Band(band), parse_mu(fom, mu))
+    curves = {'on the band': _resolved_values(surrogate)}
+    if ordinary and isinstance(fom, LTIModel) and surrogate.has_states:
+        plain = LTIModel(fom.A, fom.B, fom.C, E=fom.E, sampling_time=fom.sampling_time,
+                         shifted_system_solver=fom.shifted_system_solver)
+        is_ours = surrogate.exact or fom.sampling_time
+        curves['ordinary'] = (_resolved_values(new_surrogate(plain, WHOLE_AXIS, parse_mu(fom, mu))) if is_ours else
+                              plain.hsv(mu=parse_mu(fom, mu)))
+    ax = axes(ax)
+    for label, values in curves.items():
+        ax.semilogy(np.arange(1, len(values[:count]) + 1), values[:count], 'o-', markersize=4, label=label)
+    ax.set(xlabel='Index', ylabel='Hankel singular value')
+    ax.locator_params(axis='x', integer=True)
+    ax.legend(fontsize='small')
+    return ax
+
+
+def _resolved_values(surrogate: Surrogate) -> np.ndarray:
+    """Return the singular values that stand clear of the surrogate's own error."""
+    sampled = surrogate.refined()
+    values = Balancing.on_band(sampled).values
+    return values[values > values.max(initial=0) * surrogate.error / (sampled.response.norm or 1)]
+
+
+def _decay(reductor: BandReductor) -> np.ndarray:
+    """Return the orders, the relative errors and the stability of a reductor's nested models."""
+    if not (isinstance(reductor, BandReductor) and reductor._order):
+        raise ValueError('reductors must be reductors of this package, other than the parametric one, whose reduce has '
+                         'been called.')
+    if hasattr(reductor, 'history'):
+        return np.array([(record.order, record.relative_error, True) for record in reductor.history]).T
+    with warnings.catch_warnings():
+        warnings.simplefilter('ignore', FLWarning)  # instability is drawn instead
+        orders = np.unique(np.linspace(1, reductor._order, 30).round().astype(int))
+        roms = {rom.order: rom for rom in (reductor.reduce(dims=order) for order in orders) if rom.order}
+    return np.array([(order, fl_h2_custom_error(rom, reductor.fom, reductor), is_stable(DenseModel.of(as_lti(rom))))
+                     for order, rom in roms.items()]).T

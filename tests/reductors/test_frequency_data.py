@@ -1,0 +1,101 @@
+"""Measured and simulated samples."""
+
+import numpy as np
+import oracle
+import pytest
+import scipy.integrate
+from support import REDUCTORS, maybe_unstable, random_model
+
+from pymor_flcure import Band, FLCUREReductor, FLPORKReductor, FLWarning, FrequencyData, fl_h2_error, fl_h2_norm
+
+BAND = (0.3, 30)
+
+
+def sampled(model, count=300, noise=0., seed=0):
+    """Return data at unsorted, uneven frequencies, with this relative noise."""
+    rng = np.random.default_rng(seed)
+    w = np.append(BAND, np.exp(rng.uniform(*np.log(BAND), count)))
+    H = oracle.Transfer(model)(w)
+    return FrequencyData(w, H * (1 + noise * (rng.normal(size=H.shape) + 1j * rng.normal(size=H.shape)) / 2**0.5))
+
+
+@pytest.mark.parametrize('ports, version', [((1, 1), 'V'), ((2, 3), 'V'), ((3, 2), 'W')])
+def test_exact_samples_give_the_model_back(ports, version):
+    model = random_model(1, 12, *ports)
+    rom = FLCUREReductor(sampled(model), BAND, version=version).reduce(rtol=1e-8)
+    assert rom.order == 12 and np.allclose(rom.D.matrix, model.D.matrix)
+    assert oracle.relative_error(model, rom, BAND) <= 1e-8
+
+
+def test_the_error_is_that_on_the_samples():
+    reductor = FLCUREReductor(data := sampled(random_model()), BAND)
+    rom = reductor.reduce(rtol=1e-2)
+    error = oracle.error_on_samples(data, rom)
+    assert oracle.is_stable(rom) and error <= 1e-2 and reductor.history[-1].relative_error == pytest.approx(error)
+    norm = np.sqrt(scipy.integrate.trapezoid(np.sum(np.abs(data.H)**2, axis=(1, 2)), data.w) / np.pi)
+    assert fl_h2_norm(data, BAND) == pytest.approx(norm) and fl_h2_error(data, rom, BAND) == pytest.approx(error * norm)
+    assert oracle.error_on_samples(data, reductor.extend(rtol=1e-4)) <= 1e-4
+
+
+@pytest.mark.parametrize('seed', range(6))
+def test_noise_is_not_fitted(seed):
+    model = random_model(seed, 12, 1 + seed % 2, 1 + seed % 3)
+    exact, noisy = sampled(model, seed=seed), sampled(model, noise=0.01, seed=seed)
+    reductor = FLCUREReductor(noisy, BAND)
+    with pytest.warns(FLWarning, match=r'noise floor of about (1\.\de-02|[6-9]\.\de-03)'):
+        rom = reductor.reduce(rtol=1e-6)
+    assert rom.order <= model.order + 2 and oracle.is_stable(rom) and not reductor.converged
+    assert oracle.error_on_samples(exact, rom) <= 0.8 * oracle.error_on_samples(noisy, model)
+    assert oracle.error_on_samples(noisy, reductor.reduce(rtol=0.02)) <= 0.02
+
+
+def test_options():
+    model = random_model(2, 12, 2, 2)
+    w = np.linspace(0, 30, 400)
+    data = FrequencyData(w, oracle.Transfer(model)(w))
+    rom = FLCUREReductor(data, (2, 8), match_dc=True).reduce(tol=0.05, pointwise=0.02)
+    misfit, inside = data.H - oracle.Transfer(rom)(w), (2 <= w) & (w <= 8)
+    assert np.abs(misfit[0]).max() <= 1e-9 and np.abs(misfit / data.H)[inside].max() <= 0.02
+    assert np.linalg.norm(misfit[inside], 2, axis=(1, 2)).max() <= 0.05
+    weighted = Band(0, 30, weight=lambda omega: 1 / (1 + omega))
+    assert fl_h2_error(data, FLCUREReductor(data, weighted).reduce(atol=0.01), weighted) <= 0.01
+
+
+@pytest.mark.parametrize('cls', REDUCTORS)
+def test_every_reductor(cls):
+    data = sampled(random_model(3, 9, 1, 1, D=False))
+    with maybe_unstable():
+        assert oracle.error_on_samples(data, cls(data, BAND).reduce(9)) <= 1e-6
+
+
+def test_given_poles_get_their_best_feedthrough():
+    model = random_model(3, 6, 1, 1)
+    assert oracle.relative_error(model, FLPORKReductor(sampled(model), BAND).reduce(model), BAND) <= 1e-9
+
+
+def test_constant_and_zero_data():
+    w = np.linspace(1, 2, 20)
+    for value in (0., -3.):
+        rom = FLCUREReductor(FrequencyData(w, np.full(20, value)), (1, 2)).reduce(rtol=1e-6)
+        assert np.allclose(oracle.Transfer(rom)(w), value)
+
+
+def test_repeats_and_negative_frequencies():
+    data = FrequencyData([2, -1, 2, 0], [1, 1j, 3, 5])
+    assert data.w.tolist() == [0, 1, 2] and data.H.ravel().tolist() == [5, -1j, 2]
+
+
+@pytest.mark.parametrize('w, H, message', [
+    ([1, 2], [1, np.nan], 'not finite at sample 1'), ([1, 2], [1, 2, 3], 'shape'),
+    ([1j, 2j], [1, 2], 'real frequencies'), ([], [], 'not empty'), ([1, 2], ['a', 'b'], 'numbers'),
+    ([1, 2], np.ones((2, 2)), 'shape')])
+def test_bad_data(w, H, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        FrequencyData(w, H)
+
+
+@pytest.mark.parametrize('band, message', [((0, 10), 'beyond the data'), ((1, np.inf), 'beyond the data'),
+                                           ((1, 1.02), 'too few samples'), ([(1, 9), (9.5, 9.501)], 'too few samples')])
+def test_bad_bands(band, message):
+    with pytest.raises(ValueError, match=message):
+        FLCUREReductor(sampled(random_model()), band).reduce(rtol=1e-2)
