@@ -35,7 +35,7 @@ def run_on_a_fine_enough_surrogate(start: CascadeState, request: CureRequest, ke
         rest = tolerance.prepare(surrogate)[0].response
         tolerance = replace(tolerance, atol=tolerance.bound(kept.reference_norm(rest)) or tolerance.atol)
     if tolerance:
-        sampled, goal = tolerance.prepare(surrogate)
+        sampled, goal = tolerance.prepare(surrogate, quick=request.is_repeatable and not request.uniform)
     if request.uniform:
         request.uniform.prepare(surrogate, kept.beside_the_cascade)
         sampled, goal = tolerance.prepare(surrogate) if tolerance else (surrogate.refined(), 0.)

@@ -109,7 +109,7 @@ class FLStructuredReductor(BandReductor, BasicObject):
         surrogate = surrogate_for(self._lti, self.band, self.mu)
         with self.logger.block(f'Reducing on {self.band} ...'):
             if tolerance:
-                result = self._search(surrogate, r, tolerance.prepare(surrogate)[1])
+                result = self._search(surrogate, r, tolerance.prepare(surrogate, quick=True)[1])
             else:
                 result = surrogate.settle(lambda _: self._search(surrogate, r, None))
         self._result, self.converged = result, False

@@ -44,13 +44,16 @@ class Tolerance:
         """Return the largest error allowed."""
         return min(np.inf if self.rtol is None else self.rtol * norm, self.atol or np.inf)
 
-    def prepare(self, surrogate: Surrogate) -> tuple[SampledModel, float]:
-        """Refine the surrogate, and return its model with the error to aim for on it."""
-        sampled = surrogate.for_rtol(self.rtol or 1)
+    def prepare(self, surrogate: Surrogate, quick: bool = False) -> tuple[SampledModel, float]:
+        """Refine the surrogate, and return its model with the error to aim for on it.
+
+        `quick` allows samples that are accurate in the mean only.
+        """
+        sampled = surrogate.for_rtol(self.rtol or 1, quick)
         norm = sampled.response.norm
         # The bound is the tighter where atol rules, or where D cancels most of the response.
         if self.bound(norm) < (self.rtol or 1) * sampled.response.dynamic_norm / 2:
-            sampled = surrogate.resolving(self.bound(norm))
+            sampled = surrogate.resolving(self.bound(norm), quick)
         bound = self.bound(sampled.response.norm)
         if surrogate.is_too_coarse and surrogate.error > SURROGATE_SHARE * bound:
             raise ValueError(f'{surrogate.cause_of_error()} {surrogate.remedy()}')

@@ -13,10 +13,12 @@ import scipy.sparse.linalg as spsla
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
 from pymor_flcure.linalg import TINY
-from pymor_flcure.solvers import pardiso
+from pymor_flcure.solvers import pardiso, supernodal
+from pymor_flcure.solvers.graph import is_3d
 from pymor_flcure.solvers.matrices import Matrix, times
 from pymor_flcure.solvers.owner import ThreadOwned
 from pymor_flcure.solvers.second_order import starts_with_velocities
+from pymor_flcure.solvers.symmetry import is_symmetric
 
 Solve = Callable[[np.ndarray, bool], np.ndarray]
 
@@ -34,10 +36,14 @@ _MAX_REFINEMENTS = 20
 _LEADING_DIGIT = 0.02
 
 # A factorisation's cost in solves, as measured: for each row of a dense matrix, for each entry a row of SuperLU's
-# factors, and for PARDISO.
+# and of rslab's factors, and for PARDISO.
 _DENSE_COST = 1 / 30
 _SUPERLU_COST = 0.6
+_SUPERNODAL_COST = 0.15
 _PARDISO_COST = 60.
+
+# Below this order, SuperLU is as fast in 3D too.
+_LEAST_FOR_SUPERNODES = 2000
 
 # A dense matrix with fewer nonzeros than this share is treated as sparse. Canonical forms are of that kind, and row
 # pivoting can ruin their solves without a trace, whereas diagonal pivots do not depend on the units.
@@ -165,6 +171,8 @@ class CheckedLU:
             yield self._dense
         elif pardiso.pays_off(self._K):
             yield self._pardiso
+        if sps.issparse(self._K) and self._K.shape[0] >= _LEAST_FOR_SUPERNODES and is_3d(self._K):
+            yield self._supernodal
         if self._K.diagonal().all():
             yield lambda: self._superlu(self._K, **_DIAGONAL_PIVOTS)
         yield lambda: self._superlu(self._K, permc_spec='COLAMD')
@@ -180,6 +188,12 @@ class CheckedLU:
     def _pardiso(self) -> Solve:
         self.cost, self.concurrent = _PARDISO_COST, False
         return pardiso.factorize(self._K, self._count)
+
+    def _supernodal(self) -> Solve:
+        symmetric = is_symmetric(self._K)
+        factors = supernodal.factorize(self._K, symmetric)
+        self.cost, self.concurrent = _SUPERNODAL_COST * factors.factor_nnz / factors.n, False
+        return supernodal.solver(factors, symmetric)
 
     def _matched(self) -> Solve:
         """Pivot on the entries whose product is largest, a choice that no scaling changes (Duff and Koster, 2001)."""

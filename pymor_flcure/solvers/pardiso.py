@@ -7,12 +7,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sps
 from pymor.core.defaults import defaults
-from scipy.sparse.csgraph import breadth_first_order
 
+from pymor_flcure.solvers.graph import is_3d
 from pymor_flcure.solvers.matrices import Matrix
-
-# A graph whose levels are this much wider than those of a square 2D mesh counts as 3D.
-_WIDER_THAN_2D = 1.2
 
 # Assembly leaves rounding errors in symmetric matrices. The caller's residual check covers the difference.
 _SYMMETRIC = 1e-14
@@ -25,20 +22,8 @@ _GENERAL_SETTINGS = {1: 2, 9: 13, 10: 1, 12: 1}
 
 @defaults('min_order')
 def pays_off(K: Matrix, min_order: float = 8000) -> bool:
-    """Whether PARDISO is installed and likely to beat SuperLU on `K`.
-
-    Fill grows with the width of the matrix graph. The mean width of breadth-first levels is at most about
-    `sqrt(n)` on a 2D mesh, where both solvers are alike, and grows like `n**(2/3)` in 3D.
-    """
-    if K.shape[0] < min_order or find_spec('pymklpardiso') is None:
-        return False
-    graph = sps.csr_matrix((np.ones(K.nnz), K.indices, K.indptr), K.shape)
-    reached, parents = breadth_first_order(graph, int(np.diff(K.indptr).argmax()))
-    reached, parents = breadth_first_order(graph, reached[-1])
-    node, levels = reached[-1], 0
-    while node >= 0:
-        node, levels = parents[node], levels + 1
-    return len(reached) / levels > _WIDER_THAN_2D * np.sqrt(K.shape[0])
+    """Whether PARDISO is installed and likely to be the fastest on `K`."""
+    return K.shape[0] >= min_order and find_spec('pymklpardiso') is not None and is_3d(K)
 
 
 def factorize(K: Matrix, count: Callable[[], None]) -> Callable[[np.ndarray, bool], np.ndarray]:

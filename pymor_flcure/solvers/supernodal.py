@@ -11,9 +11,9 @@ import scipy.sparse as sps
 from pymor_flcure.solvers.matrices import Matrix
 from pymor_flcure.threads import allowed_threads
 
-# Minimum degree orders in a tenth of the time of nested dissection. Where its factors have more entries a row than
-# this, the time that they cost is worth the search for sparser ones.
-_FILL_WORTH_DISSECTING = 600
+# Nested dissection takes five to ten times as long to order as minimum degree or minimum fill. It is tried where
+# their factors have more entries a row than this, since factorising then takes far longer still.
+_FILL_WORTH_DISSECTING = 450
 
 # Seconds between looks at the keyboard.
 _POLLING = 0.1
@@ -26,11 +26,14 @@ def factorize(K: Matrix, is_symmetric: bool) -> Any:
 
     def work() -> Any:
         settings = {'threads': allowed_threads(), 'interrupt': stop}
-        analysis = rslab.analyze(K, path=path, ordering='amd', **settings)
-        if analysis.factor_nnz > _FILL_WORTH_DISSECTING * (2 - is_symmetric) * K.shape[0]:
-            dissected = rslab.analyze(K, path=path, ordering='metis', **settings)
-            analysis = min(analysis, dissected, key=lambda candidate: candidate.factor_nnz)
-        return analysis.factor(K, **settings)
+        analyses = []
+        for ordering in ('amd', 'amf', 'metis'):
+            analyses.append(rslab.analyze(K, path=path, ordering=ordering, **settings))
+            if analyses[-1].factor_nnz <= _FILL_WORTH_DISSECTING * (2 - is_symmetric) * K.shape[0]:
+                break
+        best = min(analyses, key=lambda analysis: analysis.factor_nnz)
+        del analyses
+        return best.factor(K, **settings)
 
     return _interruptibly(work, stop.cancel)
 

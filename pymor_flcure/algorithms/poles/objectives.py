@@ -75,7 +75,7 @@ class MeanError:
     def weighting(self, order: int, transposed: bool) -> Weighting:
         """Return the samples to optimise a model of this order on."""
         side = self.response.T if transposed else self.response
-        return Weighting(Samples.of(side, side.rule(order=order)), side.static_gain)
+        return Weighting(Samples.of(side, side.light_rule(order)), side.static_gain)
 
     def emphasis(self, rule: Rule) -> np.ndarray | None:
         """Return factors on the channels at these nodes, if the error does not count alike in all."""

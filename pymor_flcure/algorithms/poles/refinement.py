@@ -62,12 +62,12 @@ class Refinement:
         if other.order > order or (other.order == order and (not goal or self._response.static_gain is not None)):
             shifts = output_shifts(self._response, other.shifts) if self._transposed else other.shifts
             starts.append(pruned(samples, shifts, order, self._budget))
-        fits = [self._vector_fitted(samples, shifts, weighting.share_of_the_goal * goal) for shifts in starts]
 
         best = None
-        for fit in sorted(fits, key=lambda fit: fit.error):
+        for start in sorted((ModalFit.of(samples, shifts) for shifts in starts), key=lambda fit: fit.error):
+            fit = self._vector_fitted(start, weighting.share_of_the_goal * goal)
             if goal and fit.error > _OUT_OF_REACH * goal:
-                break
+                continue
             found = self._guarded_descent(fit, weighting, penalty, goal)
             if found is not None and (best is None or found.error < best.error):
                 best = found
@@ -75,10 +75,10 @@ class Refinement:
                 break
         return best
 
-    def _vector_fitted(self, samples: Samples, shifts: list[Shift], goal: float) -> ModalFit:
-        fit = vector_fit(ModalFit.of(samples, shifts), self._response.scale, goal, self._budget)
+    def _vector_fitted(self, start: ModalFit, goal: float) -> ModalFit:
+        fit = vector_fit(start, self._response.scale, goal, self._budget)
         is_too_slow = len(self._guard.too_slow(fit.modes.sigma)) > 0
-        return ModalFit.of(samples, self._guard.damped(fit.modes.shifts())) if is_too_slow else fit
+        return ModalFit.of(fit.samples, self._guard.damped(fit.modes.shifts())) if is_too_slow else fit
 
     def _guarded_descent(self, fit: ModalFit, weighting: Weighting, penalty: float, goal: float) -> Candidate | None:
         """Descend, and while the result towers outside the band, again with more damping and a higher penalty."""

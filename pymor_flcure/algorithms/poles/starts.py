@@ -36,7 +36,8 @@ class BalancedStarts:
     def __init__(self, sampled: SampledModel, objective: MeanError) -> None:
         rule = sampled.response.rule(order=sampled.order)
         emphasis = objective.emphasis(rule)
-        balancing = Balancing.on_band(sampled) if emphasis is None else Balancing.emphasizing(sampled, rule, emphasis)
+        balancing = (Balancing(sampled, sampled.rough_gramian_factor(), sampled.T.rough_gramian_factor())
+                     if emphasis is None else Balancing.emphasizing(sampled, rule, emphasis))
         self._balancing = balancing.with_algebraic_part()
         self.rank, self.has_algebraic_part = self._balancing.rank, self._balancing.has_algebraic_part
         band = sampled.response.band

@@ -58,30 +58,33 @@ class Samples:
         return [[Samples(self.s, self.root[:, i, j], self.values[:, [i]][:, :, [j]]) for j in range(inputs)]
                 for i in range(outputs)]
 
-    def scalar_columns(self, sigma: np.ndarray, power: int) -> np.ndarray:
-        """Return `(s + sigma)^-power` as real columns."""
-        is_pair = sigma.imag != 0
-        even = self.root[:, None] / (self.s[:, None] + sigma)**power
-        conjugate = self.root[:, None] / (self.s[:, None] + sigma[is_pair].conj())**power
-        odd = (even[:, is_pair] - conjugate) / 2j
-        even[:, is_pair] = (even[:, is_pair] + conjugate) / 2
-        return np.block([[even.real, odd.real], [even.imag, odd.imag]])
+    def columns(self, sigma: np.ndarray, derivatives: bool) -> np.ndarray:
+        """Return as real columns `1 / (s + sigma)`, its square if asked for, and the values by input and output.
 
-    def without_the_constant(self, columns: np.ndarray) -> np.ndarray:
-        """Return real columns less what a free constant can make up for."""
-        if self.constant is None:
-            return columns
-        unit = np.pad(self.root * self.constant, (0, len(self.s)))
-        return columns - np.outer(unit, unit @ columns / (unit @ unit))
-
-    def target_columns(self) -> np.ndarray:
-        """Return the values in the same form, with the output index running fastest."""
-        weighted = (self.root[:, None, None] * self.values).transpose(0, 2, 1).reshape(len(self.s), -1)
-        return np.vstack([weighted.real, weighted.imag])
+        A pair gives an even and an odd part. Whatever a free constant can make up for is taken out.
+        """
+        is_pair, points = sigma.imag != 0, len(self.s)
+        order = len(sigma) + int(is_pair.sum())
+        rows = np.empty(((1 + derivatives) * order + self.values[0].size, points), dtype=complex)
+        # A pair's two parts are (s + Re sigma) / d and -Im sigma / d, for its real quadratic d.
+        shifted, omega = self.s + sigma.real[:, None], sigma.imag[:, None]
+        inverse = 1 / ((shifted + 1j * omega) * (shifted - 1j * omega))
+        even, odd = shifted * inverse, -omega * inverse
+        for k, parts in enumerate([(even, odd), (even**2 - odd**2, 2 * even * odd)] if derivatives else [(even, odd)]):
+            block = rows[k * order:(k + 1) * order]
+            block[:len(sigma)], block[len(sigma):] = parts[0], parts[1][is_pair]
+        rows[(1 + derivatives) * order:] = self.values.transpose(2, 1, 0).reshape(-1, points)
+        rows *= self.root
+        if self.constant is not None:
+            unit = self.root * self.constant
+            rows -= np.outer(rows.real @ unit / (unit @ unit), unit)
+        return rows.view(float).T
 
 
 class ModalFit:
     """The best output directions for given shifts and input directions, and the local model of the error around them.
+
+    The `derivatives` take most of the work, and are left for later unless they are asked for.
 
     Attributes
     ----------
@@ -91,10 +94,10 @@ class ModalFit:
         Its weighted distance from the samples.
     """
 
-    def __init__(self, samples: Samples, sigma: np.ndarray, b: np.ndarray) -> None:
-        self.samples, self._is_pair = samples, sigma.imag != 0
+    def __init__(self, samples: Samples, sigma: np.ndarray, b: np.ndarray, derivatives: bool = False) -> None:
+        self.samples, self._is_pair, self._has_derivatives = samples, sigma.imag != 0, derivatives
         self.order = len(sigma) + int(self._is_pair.sum())
-        self._parts = [_OutputsFit(by_input, sigma, b) for by_input in samples.by_weight()]
+        self._parts = [_OutputsFit(by_input, sigma, b, derivatives) for by_input in samples.by_weight()]
         # A pair's basis functions are the means of a term and its conjugate.
         c = np.hstack([part.c for part in self._parts]) / (1 + self._is_pair[:, None])
         self.modes = Modes(sigma, b, c)
@@ -115,7 +118,8 @@ class ModalFit:
 
         The unknowns are the shifts and then the free entries of the directions, split into real numbers.
         """
-        matrices, right_hand_sides = zip(*(part.normal_equations() for part in self._parts), strict=True)
+        fit = self if self._has_derivatives else ModalFit(self.samples, self.modes.sigma, self.modes.b, True)
+        matrices, right_hand_sides = zip(*(part.normal_equations() for part in fit._parts), strict=True)
         return np.sum(matrices, axis=0), np.sum(right_hand_sides, axis=0)
 
     def moved(self, step: np.ndarray) -> ModalFit:
@@ -127,25 +131,25 @@ class ModalFit:
         b[free] += change[count:]
         crossed = sigma.imag < 0
         sigma[crossed], b[crossed] = sigma[crossed].conj(), b[crossed].conj()
-        return ModalFit(self.samples, sigma, b / np.linalg.norm(b, axis=1)[:, None])
+        return ModalFit(self.samples, sigma, b / np.linalg.norm(b, axis=1)[:, None], derivatives=True)
 
 
 class _OutputsFit:
     """The fit of outputs that share their weights. `by_input` has samples for each input, or one set for all."""
 
-    def __init__(self, by_input: list[Samples], sigma: np.ndarray, b: np.ndarray) -> None:
+    def __init__(self, by_input: list[Samples], sigma: np.ndarray, b: np.ndarray, derivatives: bool) -> None:
         self._b, self._is_pair = b, sigma.imag != 0
         outputs, inputs = by_input[0].values.shape[1], b.shape[1]
         self._order = r = len(sigma) + int(self._is_pair.sum())
 
-        # From here on, the 2 r rows of R stand for the nodes. The rest of the target is out of any model's reach.
-        factors = [triangular_factor(samples.without_the_constant(np.hstack([
-            samples.scalar_columns(sigma, 1), samples.scalar_columns(sigma, 2), samples.target_columns()])))
-            for samples in by_input]
-        factors = [np.pad(R, ((0, max(2 * r - len(R), 0)), (0, 0))) for R in factors]  # for very few samples
-        self._functions = np.stack([_joined(R[:2 * r, :r], self._is_pair) for R in factors], axis=1)
-        self._derivatives = np.stack([-_joined(R[:2 * r, r:2 * r], self._is_pair) for R in factors], axis=1)
-        target = np.hstack([R[:2 * r, 2 * r:] for R in factors]).reshape(-1, outputs)
+        # From here on, the first rows of R stand for the nodes. The rest of the target is out of any model's reach.
+        rows = (1 + derivatives) * r
+        factors = [triangular_factor(samples.columns(sigma, derivatives)) for samples in by_input]
+        factors = [np.pad(R, ((0, rows - len(R)), (0, 0))) if len(R) < rows else R for R in factors]  # for few samples
+        self._functions = np.stack([_joined(R[:rows, :r], self._is_pair) for R in factors], axis=1)
+        if derivatives:
+            self._derivatives = np.stack([-_joined(R[:rows, r:rows], self._is_pair) for R in factors], axis=1)
+        target = np.hstack([R[:rows, rows:] for R in factors]).reshape(-1, outputs)
 
         # R is triangular, so the basis has only the first r of those rows, once for each input.
         basis = (self._functions[:r] * b.T).reshape(-1, len(sigma))
@@ -156,7 +160,7 @@ class _OutputsFit:
         self._solution = solve_upper(self._R, coefficients)
 
         self.c = _joined(self._solution.T, self._is_pair).conj().T
-        self.squared_error = np.sum(self._residual**2) + sum(np.sum(R[2 * r:, 2 * r:]**2) for R in factors)
+        self.squared_error = np.sum(self._residual**2) + sum(np.sum(R[rows:, rows:]**2) for R in factors)
 
     def losses(self) -> np.ndarray:
         inverse, count = solve_upper(self._R, np.eye(self._order)), len(self._is_pair)

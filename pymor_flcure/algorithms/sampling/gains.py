@@ -5,6 +5,9 @@ import numpy as np
 # Between its resonances a gain is smooth in the logarithm of the frequency.
 _POINTS_A_DECADE = 12
 
+# A pair whose frequency is below this share of its decay makes no peak.
+_RESONANT = 1
+
 # Around a resonance, in units of its decay. Neighbours can shift the top, and these miss it by 2 % at most.
 _AROUND_A_PEAK = np.array([-0.8, -0.4, 0, 0.4, 0.8])
 
@@ -22,6 +25,6 @@ def revealing_frequencies(poles: np.ndarray, scale: float) -> np.ndarray:
     sizes = np.append(np.abs(poles[poles != 0]), scale)
     lo, hi = sizes.min() / 2, 2 * sizes.max()
     between = np.geomspace(lo, hi, 1 + int(_POINTS_A_DECADE * np.log10(hi / lo)))
-    upper = poles[poles.imag > 0]
+    upper = poles[poles.imag > _RESONANT * np.abs(poles.real)]
     peaks = upper.imag[:, None] + upper.real[:, None] * _AROUND_A_PEAK
     return np.concatenate([[0], between, np.abs(peaks).ravel()])

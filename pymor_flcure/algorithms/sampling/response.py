@@ -20,6 +20,9 @@ NO_POLES = np.zeros(0, dtype=complex)
 # With fewer nodes for each state of a ROM, a fit would interpolate them and report a false error.
 _NODES_A_STATE = 3
 
+# Nodes a panel that integrate a squared error to about a thousandth.
+_LIGHT_NODES = 4
+
 
 class Transfer(Protocol):
     """A transfer function without its feedthrough, as far as sampling needs to know it."""
@@ -132,6 +135,12 @@ class BandResponse:
         """Return a rule that also resolves a ROM with these poles, or of this order."""
         panels = subdivide(self.panels, panels_for_order(max(order, len(poles))))
         return self.rule_on(grade_towards(panels, poles), nodes)
+
+    def light_rule(self, order: int) -> Rule:
+        """Return the fewest nodes on which a ROM of this order can be optimised. They give its error to a percent."""
+        panels = self.rule(order=order).panels
+        nodes = np.ceil(_NODES_A_STATE * order / len(panels))
+        return self.rule_on(panels, int(np.clip(nodes, _LIGHT_NODES, FIT_NODES)))
 
     def rule_on(self, panels: np.ndarray, nodes: int) -> Rule:
         """Return the rule with so many nodes on each of these panels."""

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from pymor_flcure.algorithms.sampling.dense import DenseModel
+from pymor_flcure.algorithms.sampling.diagonal import DiagonalModel
 from pymor_flcure.algorithms.sampling.modes import Modes
 from pymor_flcure.algorithms.sampling.response import BandResponse
 from pymor_flcure.algorithms.sampling.states import BandStates
@@ -23,7 +24,8 @@ _SMOOTH_RANK = 24
 class SampledModel:
     """What the methods that need matrices or states work on. All others take only its `response`.
 
-    Where the model is known to be a smooth background plus isolated resonances, `parts` has the two.
+    Where the model is known to be a smooth background plus isolated resonances, `parts` has the two. `rtol` is the
+    relative error of the samples, where that is more than rounding.
     """
 
     matrices: DenseModel
@@ -31,6 +33,7 @@ class SampledModel:
     states: BandStates
     adjoint_states: BandStates
     parts: tuple[SampledModel, Modes] | None = None
+    rtol: float = 0.
 
     @classmethod
     def on_band(cls, model: DenseModel, band: Band, D: np.ndarray, vanishes: bool = False) -> SampledModel:
@@ -38,6 +41,17 @@ class SampledModel:
         states, adjoint_states = BandStates(model), BandStates(model.T)
         sample = partial(_sample_through_states, model, states, adjoint_states)
         return cls(model, BandResponse(model, band, D, vanishes, sample), states, adjoint_states)
+
+    def quickened(self, rtol: float) -> SampledModel:
+        """Return the same model with cheaper samples, if those have at most this relative error."""
+        response = self.response
+        is_plain = type(response) is BandResponse and not response.vanishes and response.band.weighting is None
+        diagonal = DiagonalModel.within(self.matrices, response.band, rtol) if is_plain else None
+        if diagonal is None:
+            return self
+        parts = self.parts and (self.parts[0].quickened(rtol), self.parts[1])
+        return SampledModel(self.matrices, BandResponse(diagonal, response.band, response.D), BandStates(diagonal),
+                            BandStates(diagonal.T), parts, rtol)
 
     def ending_in(self, resonances: Modes) -> SampledModel:
         """Return the same model, knowing that its last states are these modes and coupled to no others."""
@@ -48,7 +62,7 @@ class SampledModel:
     def T(self) -> SampledModel:
         """The transposed model, which shares all samples."""
         parts = self.parts and (self.parts[0].T, self.parts[1].T)
-        return SampledModel(self.matrices.T, self.response.T, self.adjoint_states, self.states, parts)
+        return SampledModel(self.matrices.T, self.response.T, self.adjoint_states, self.states, parts, self.rtol)
 
     @property
     def order(self) -> int:
@@ -71,6 +85,11 @@ class SampledModel:
     def gramian_factor(self) -> np.ndarray:
         """Return `Z` with `Z Z^T` the frequency-limited controllability Gramian."""
         return self.states.gramian_factor(self.response.rule(order=min(self.order, _SMOOTH_RANK)))
+
+    def rough_gramian_factor(self) -> np.ndarray:
+        """Return a factor with the same range, for a Gramian that is right to a few digits in each direction."""
+        rule = self.response.light_rule(min(self.order, _SMOOTH_RANK))
+        return self.states.weighted_factor(rule, np.ones((len(rule.s), 1)))
 
 
 def _sample_through_states(model: DenseModel, states: BandStates, adjoint_states: BandStates, rule: Rule) -> np.ndarray:

@@ -21,6 +21,10 @@ from pymor_flcure.solvers.pencil import Pencil
 # A unit moment that adds less than this to its own Krylov space is deflated: it holds only the errors of the solves.
 _DEFLATION = 1e-12
 
+# A direction with a smaller weight waits. Each moment gains about this factor in the others, and so its weight rises.
+_MATTERS = 0.03
+_CATCHING_UP = 4
+
 
 class BasisFull(Exception):
     """The basis would pass its limit."""
@@ -34,16 +38,28 @@ class _Arnoldi:
     """
 
     span: np.ndarray  # real and orthonormal
-    last: np.ndarray  # the complex block to continue from
+    directions: np.ndarray  # complex, to continue from
+    weights: np.ndarray  # their shares in what the span still lacks, of which the largest is 1
 
-    def advanced(self, block: np.ndarray) -> _Arnoldi:
-        span = _padded(self.span, len(block))
+    @property
+    def last(self) -> np.ndarray:
+        """The directions that matter now. With many ports, most combinations of them converge after few moments."""
+        return self.directions[:, self.weights >= _MATTERS]
+
+    def advanced(self, block: np.ndarray, is_start: bool) -> _Arnoldi:
+        span, is_waiting = _padded(self.span, len(block)), (self.weights < _MATTERS) & (not is_start)
+        weighted = block if is_start else block * self.weights[~is_waiting]
         block = block[:, block.any(axis=0)]
-        last = _new_directions(span, block / column_norms(block))
-        return _Arnoldi(np.hstack([span, _new_directions(span, np.hstack([last.real, last.imag]))]), last)
+        new = _new_directions(span, block / column_norms(block))
+        U, values, _ = np.linalg.svd(new.conj().T @ weighted, full_matrices=False)
+        directions = np.hstack([new @ U, _padded(self.directions, len(block))[:, is_waiting]])
+        weights = np.append(values / (values.max(initial=0) or 1), _CATCHING_UP * self.weights[is_waiting])
+        weights = np.clip(weights, _DEFLATION, 1)
+        return _Arnoldi(np.hstack([span, _new_directions(span, np.hstack([new.real, new.imag]))]), directions,
+                        weights / weights.max(initial=_DEFLATION))
 
 
-_NOT_STARTED = _Arnoldi(np.zeros((0, 0)), np.zeros((0, 0)))
+_NOT_STARTED = _Arnoldi(np.zeros((0, 0)), np.zeros((0, 0)), np.zeros(0))
 
 
 @dataclass(frozen=True)
@@ -80,15 +96,17 @@ class KrylovSpace:
                 break
             X, Y = self.pencil.solve_both(shift, *(start or space._next_right_hand_sides()))
             basis, coefficients = space._absorb(X, Y)
-            space = replace(space, basis=basis, _primal=space._primal.advanced(coefficients[:, :len(X)]),
-                            _adjoint=space._adjoint.advanced(coefficients[:, len(X):]))
+            primal, adjoint = (side.advanced(block, start is not None) for side, block in
+                               zip((space._primal, space._adjoint), np.hsplit(coefficients, [len(X)]), strict=True))
+            space = replace(space, basis=basis, _primal=primal, _adjoint=adjoint)
             start = None
         return replace(space, model=self._project_on(space.basis))
 
     def with_vectors(self, X: VectorArray, Y: VectorArray) -> KrylovSpace:
         """Add complex vectors that belong to no Krylov space."""
         basis = self._absorb(X, Y)[0]
-        primal, adjoint = (replace(side, last=_padded(side.last, len(basis))) for side in (self._primal, self._adjoint))
+        primal, adjoint = (replace(side, directions=_padded(side.directions, len(basis)))
+                           for side in (self._primal, self._adjoint))
         return KrylovSpace(self.pencil, basis, self._project_on(basis), primal, adjoint)
 
     def _next_right_hand_sides(self) -> tuple[VectorArray, VectorArray]:

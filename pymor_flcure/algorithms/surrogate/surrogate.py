@@ -50,6 +50,9 @@ _COARSE_MARGIN = 10
 _COARSEST = 1e-3
 _FINEST = 1e-14
 
+# The share of a surrogate's error that cheaper samples may add.
+_SHARE_OF_QUICK_SAMPLES = 0.1
+
 # With a larger relative error, a surrogate has no correct digit.
 _USELESS = 1 / 3
 
@@ -125,20 +128,22 @@ class Surrogate:
         return Surrogate(Workshop(self._workshop.source, band), _Progress(), self._transposed)
 
     def refined(self, rtol: float | None = None, state_rtol: float = math.inf,
-                enough: float = USUALLY_ENOUGH) -> SampledModel:
+                enough: float = USUALLY_ENOUGH, quick: bool = False) -> SampledModel:
         """Return the small model, refined to these relative errors of the outputs and of the states.
 
         Without `rtol`, the outputs stay as accurate as they are. If the errors cannot be reached, the best model is
-        returned; `enough` says which error of the outputs is then not worth further effort.
+        returned; `enough` says which error of the outputs is then not worth further effort. With `quick`, the
+        samples of the small model may have an error too, of a share of `rtol`.
         """
-        sampled = self._refined(rtol, state_rtol, enough)
+        sampled = self._refined(rtol, state_rtol, enough, quick)
         if rtol is None or self.band.weighting is None or sampled.response.vanishes or self._builder.is_exact:
             return sampled
         amplification = self._error_a_relative_error / (sampled.response.dynamic_norm or math.inf)
         return self._refined(rtol / amplification, state_rtol, enough / amplification) if amplification > 1 else sampled
 
-    def _refined(self, rtol: float | None, state_rtol: float, enough: float) -> SampledModel:
+    def _refined(self, rtol: float | None, state_rtol: float, enough: float, quick: bool = False) -> SampledModel:
         progress = self._progress
+        allowed = min(state_rtol, math.inf if rtol is None else quick * _SHARE_OF_QUICK_SAMPLES * rtol)
         if state_rtol < math.inf:
             pencil_of(self.source, _NEEDS_STATES)
         if rtol is None and progress.requests:
@@ -152,21 +157,23 @@ class Surrogate:
             builder = self._workshop.refined(requests, builder)
         if builder.rtol > _USELESS and not (builder.pencil and builder.pencil.vanishes):
             raise ValueError(f'{cause(builder)} {remedy(builder)}'.strip())
-        if progress.sampled is None or progress.sampled.matrices is not builder.model:
-            progress.sampled = self._workshop.sample(builder)
+        known = progress.sampled
+        if known is None or known.matrices is not builder.model or known.rtol > allowed:
+            sampled = self._workshop.sample(builder)
+            progress.sampled = sampled.quickened(allowed) if quick else sampled
             self._workshop.offer(requests, builder)
         progress.requests, progress.builder = requests, builder
         return progress.sampled.T if self._transposed else progress.sampled
 
-    def for_rtol(self, rtol: float) -> SampledModel:
+    def for_rtol(self, rtol: float, quick: bool = False) -> SampledModel:
         """Return the small model, refined so that a relative error of this size can be measured on it."""
         aim = min(rtol / MARGIN, _COARSE + rtol / MARGIN / _COARSE_MARGIN)
-        return self.refined(aim, enough=min(rtol * SURROGATE_SHARE, _USELESS))
+        return self.refined(aim, enough=min(rtol * SURROGATE_SHARE, _USELESS), quick=quick)
 
-    def resolving(self, error: float) -> SampledModel:
+    def resolving(self, error: float, quick: bool = False) -> SampledModel:
         """Return the small model, refined so that an absolute error of this size can be measured on it."""
-        response = (self.refined() if self.built else self.for_rtol(1)).response
-        return self.for_rtol(error / (response.dynamic_norm or 1))
+        response = (self.refined() if self.built else self.for_rtol(1, quick)).response
+        return self.for_rtol(error / (response.dynamic_norm or 1), quick)
 
     def settle(self, reduce: Callable[[SampledModel], Result], rtol: float = FIRST_RTOL) -> Result:
         """Repeat `reduce` on finer models, until the surrogate resolves the `error` of its result."""
@@ -205,7 +212,7 @@ class Surrogate:
         assert self._progress.sampled is not None
         response = self._progress.sampled.response
         own = 0. if response.vanishes or self._builder.is_exact else self._builder.rtol * self._error_a_relative_error
-        return max(own, SAMPLE_ROUNDING * response.norm)
+        return max(own + self._progress.sampled.rtol * response.dynamic_norm, SAMPLE_ROUNDING * response.norm)
 
     @property
     def evaluations(self) -> int:
