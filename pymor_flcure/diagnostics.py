@@ -6,7 +6,10 @@ from collections.abc import Callable
 
 from pymor.core.logger import getLogger
 
+from pymor_flcure.notebook import LiveLine
+
 progress = getLogger('pymor_flcure.progress')
+_live_line = LiveLine()
 
 _NOT_THE_USER = ('pymor_flcure', 'pymor.', 'contextlib')
 
@@ -39,6 +42,12 @@ def is_called_by(*functions: Callable[..., object], depth: int = 1) -> bool:
     if caller is None or all(caller.f_code is not function.__code__ for function in functions):
         return False
     return not (caller.f_back and caller.f_back.f_globals.get('__name__', '').startswith('pymor_flcure'))
+
+
+def show_progress(message: str) -> None:
+    """Say what a run is doing: in the log, which the command line shows, and under a notebook's cell."""
+    progress.info(message)
+    _live_line.show(message)
 
 
 def warn(message: str) -> None:

@@ -17,7 +17,7 @@ from pymor_flcure.cli.destination import Destination
 from pymor_flcure.cli.job import Job
 from pymor_flcure.cli.report import PICTURES, as_json, as_text, save_picture
 from pymor_flcure.cli.terminal import say, terminal
-from pymor_flcure.diagnostics import progress
+from pymor_flcure.diagnostics import show_progress
 from pymor_flcure.files.load import load_model, source_files
 from pymor_flcure.files.output import check_output
 from pymor_flcure.models.examples import membrane_example
@@ -130,7 +130,7 @@ def demo(*, plot: Path | None = None) -> int:
     print(f'A vibrating membrane with {fom.order} states, on the band {band}, with rtol {rtol:g}\n', flush=True)
     with terminal():
         result = Job(band, 'flcure', None, Tolerance(rtol)).run(fom)
-        progress.info("Running pyMOR's balanced truncation")
+        show_progress("Running pyMOR's balanced truncation")
         report, start = result.report, time.perf_counter()
         peer = BTReductor(fom).reduce(result.rom.order)
         rows = [('FLCURE', result.rom, report['seconds']), ('plain BT', peer, time.perf_counter() - start)]

@@ -13,7 +13,7 @@ from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
-from pymor_flcure.diagnostics import progress
+from pymor_flcure.diagnostics import show_progress
 from pymor_flcure.solvers.direct import CheckedLU, SingularShift
 from pymor_flcure.solvers.matrices import Matrix, dense, find_matrix, times
 from pymor_flcure.solvers.second_order import SecondOrderForm
@@ -132,7 +132,7 @@ class AffineModel(Source):
             return held[1]
         del held
         self.release()
-        progress.info(f'Factorising at s = {1j * omega:.4g}')
+        show_progress(f'Factorising at s = {1j * omega:.4g}')
 
         def count() -> None:
             factors.count += 1

@@ -74,6 +74,8 @@ class CheckedLU:
         Roughly how many solves the factorisation is worth.
     concurrent
         Whether two threads may solve at once.
+    is_symmetric
+        Whether `K` was found to be symmetric, so that a transposed solve is a plain one.
     """
 
     def __init__(self, K: Matrix, count: Callable[[], None]) -> None:
@@ -85,7 +87,7 @@ class CheckedLU:
         self._solve: Solve | None = None
         self._conditioned = False
         self._is_strict = K.shape[0] <= _CHEAP_TO_FACTORIZE
-        self.cost, self.concurrent = 1., False
+        self.cost, self.concurrent, self.is_symmetric = 1., False, False
         self._fall_back(None)
 
     def solve(self, b: np.ndarray, transposed: bool) -> np.ndarray:
@@ -190,10 +192,10 @@ class CheckedLU:
         return pardiso.factorize(self._K, self._count)
 
     def _supernodal(self) -> Solve:
-        symmetric = is_symmetric(self._K)
-        factors = supernodal.factorize(self._K, symmetric)
+        self.is_symmetric = is_symmetric(self._K)
+        factors = supernodal.factorize(self._K, self.is_symmetric)
         self.cost, self.concurrent = _SUPERNODAL_COST * factors.factor_nnz / factors.n, False
-        return supernodal.solver(factors, symmetric)
+        return supernodal.solver(factors, self.is_symmetric)
 
     def _matched(self) -> Solve:
         """Pivot on the entries whose product is largest, a choice that no scaling changes (Duff and Koster, 2001)."""
@@ -229,18 +231,31 @@ class MatrixFactorization:
 
     def solve(self, b: np.ndarray, transposed: bool) -> np.ndarray:
         """Solve for the columns of `b`."""
-        if isinstance(self._s, complex):
-            return self._solve(b.astype(complex, copy=False), transposed)
-        if np.iscomplexobj(b):
-            return self._solve(b.real, transposed) + 1j * self._solve(b.imag, transposed)
-        return self._solve(b, transposed)
+        return self._expanded(self._solve(self._condensed(b, transposed), transposed), b, transposed)
+
+    def solve_both_at_once(self, b: np.ndarray, c: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Solve for `b`, and transposed for `c`, in one pass over the factors of a symmetric matrix."""
+        both = self._solve(np.hstack([self._condensed(b, False), self._condensed(c, True)]), False)
+        x, y = np.hsplit(both, [b.shape[1]])
+        return self._expanded(x, b, False), self._expanded(y, c, True)
 
     def _solve(self, b: np.ndarray, transposed: bool) -> np.ndarray:
+        if isinstance(self._s, complex):
+            return self.lu.solve(b.astype(complex, copy=False), transposed)
+        if np.iscomplexobj(b):
+            return self.lu.solve(b.real, transposed) + 1j * self.lu.solve(b.imag, transposed)
+        return self.lu.solve(b, transposed)
+
+    def _condensed(self, b: np.ndarray, transposed: bool) -> np.ndarray:
+        """Return the right-hand side for the factorised matrix."""
         if self._coupling is None:
-            return self.lu.solve(b, transposed)
+            return b
         f, g = np.split(b, 2)
-        if transposed:
-            z = self.lu.solve(f + self._s * g, True)
-            return np.vstack([self._coupling.T @ z - g, z])
-        q = self.lu.solve(g + self._coupling @ f, False)
-        return np.vstack([q, self._s * q - f])
+        return f + self._s * g if transposed else g + self._coupling @ f
+
+    def _expanded(self, x: np.ndarray, b: np.ndarray, transposed: bool) -> np.ndarray:
+        """Return all states from the solution for the condensed `b`."""
+        if self._coupling is None:
+            return x
+        f, g = np.split(b, 2)
+        return np.vstack([self._coupling.T @ x - g, x] if transposed else [x, self._s * x - f])

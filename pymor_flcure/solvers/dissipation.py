@@ -15,7 +15,7 @@ from pymor.operators.interface import Operator
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_flcure.diagnostics import progress
+from pymor_flcure.diagnostics import show_progress
 from pymor_flcure.solvers.matrices import Matrix, find_matrix
 from pymor_flcure.solvers.symmetry import is_symmetric
 from pymor_flcure.threads import allowed_threads
@@ -87,7 +87,7 @@ def _definite_solver(W: Matrix, name: str) -> Callable[[np.ndarray], np.ndarray]
     if np.any(diagonal <= 0):
         raise NotDissipative(f'{name} is not positive definite: {np.sum(diagonal <= 0)} of its {len(diagonal)} '
                              'diagonal entries are zero or negative')
-    progress.info('Factorising the dissipation')
+    show_progress('Factorising the dissipation')
     units = diagonal**-0.5
     try:
         factors = rslab.ldlt(sps.csc_matrix(sps.diags(units) @ W @ sps.diags(units)), threads=allowed_threads())

@@ -21,6 +21,9 @@ from pymor.parameters.base import Mu
 
 Matrix: TypeAlias = Any  # a NumPy array or a SciPy sparse matrix
 
+# So many entries a row are those of a solid.
+_FULL_ROWS = 20
+
 
 class _NoMatrix(Exception):
     pass
@@ -73,9 +76,13 @@ def dense(matrix: Matrix) -> np.ndarray:
 
 
 def times(matrix: Matrix, X: np.ndarray) -> np.ndarray:
-    """Return `matrix @ X` by columns, as vector arrays store them. SciPy would copy `X` into rows first."""
+    """Return `matrix @ X`, stored by columns as vector arrays are."""
     if not sps.issparse(matrix):
         return matrix @ X
+    if matrix.nnz > _FULL_ROWS * matrix.shape[0]:  # one pass over the entries then outweighs copying `X` into rows
+        if X.dtype == complex and matrix.dtype == float:  # SciPy would make a complex copy of the matrix
+            return np.asfortranarray((matrix @ np.ascontiguousarray(X).view(float)).view(complex))
+        return np.asfortranarray(matrix @ X)
     result = np.empty((X.shape[1], matrix.shape[0]), np.result_type(matrix.dtype, X.dtype))
     for j, x in enumerate(X.T):
         result[j] = matrix @ x

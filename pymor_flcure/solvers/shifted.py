@@ -1,6 +1,8 @@
 """The one place that holds a factorisation."""
 
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 
 import numpy as np
 import scipy.sparse as sps
@@ -10,7 +12,7 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_flcure.axis import CONTINUOUS, Axis
-from pymor_flcure.diagnostics import progress
+from pymor_flcure.diagnostics import show_progress
 from pymor_flcure.solvers.direct import MatrixFactorization, SingularShift
 from pymor_flcure.solvers.generic import OperatorFactorization
 from pymor_flcure.solvers.matrices import Matrix
@@ -91,7 +93,7 @@ class ShiftedSolver:
 
     def solve(self, s: complex, V: VectorArray, transposed: bool = False) -> VectorArray:
         """Return `(s E - A)^-1 V`, or the same with the plain transpose."""
-        try:
+        with self._released_on_failure():
             factors = self._factors(complex(s))
             if isinstance(factors, MatrixFactorization):
                 return NumpyVectorSpace.make_array(factors.solve(V.to_numpy(), transposed))
@@ -99,13 +101,14 @@ class ShiftedSolver:
                 return factors.solve(V, transposed)
             U = factors.solve(self._operators[0].source.from_numpy(V.to_numpy()), transposed)
             return NumpyVectorSpace.make_array(U.to_numpy())
-        except BaseException:
-            self.release()
-            raise
 
     def solve_both(self, s: complex, V: VectorArray, W: VectorArray) -> tuple[VectorArray, VectorArray]:
-        """Solve for `V`, and transposed for `W`: side by side if that pays and a second thread is allowed."""
+        """Solve for `V`, and transposed for `W`: in one block or on two threads, where that pays."""
         factors = self._factors(complex(s))
+        if isinstance(factors, MatrixFactorization) and factors.lu.is_symmetric:
+            with self._released_on_failure():
+                X, Y = factors.solve_both_at_once(V.to_numpy(), W.to_numpy())
+            return NumpyVectorSpace.make_array(X), NumpyVectorSpace.make_array(Y)
         if isinstance(factors, MatrixFactorization) and factors.lu.concurrent and allowed_threads() > 1:
             with ThreadPoolExecutor(1) as pool:
                 other = pool.submit(self.solve, s, W, True)
@@ -127,13 +130,21 @@ class ShiftedSolver:
             return PoleOnTheBand(abs(s), axis)
         return ShiftIsAPole(f'The shift {axis.point(np.array(s)):.6g} is a pole of the model. Move that shift.')
 
+    @contextmanager
+    def _released_on_failure(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseException:
+            self.release()
+            raise
+
     def _factors(self, s: complex) -> MatrixFactorization | OperatorFactorization:
         held = self._held  # read once, since another thread may be reducing the same model
         if held is not None and held[0] == s:
             return held[1]
         del held
         self.release()  # first, so that two factorisations never share the memory
-        progress.info(f'Factorising at s = {s:.4g}')
+        show_progress(f'Factorising at s = {s:.4g}')
         made = self.shifts
         factors: MatrixFactorization | OperatorFactorization
         if self._operators is not None:

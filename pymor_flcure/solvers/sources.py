@@ -12,7 +12,7 @@ from pymor.parameters.base import Mu
 
 from pymor_flcure.aliases import Tabulated
 from pymor_flcure.axis import CONTINUOUS, Axis
-from pymor_flcure.diagnostics import progress
+from pymor_flcure.diagnostics import show_progress
 from pymor_flcure.solvers.matrices import dense, find_matrix
 
 Self = TypeVar('Self', bound='Source')
@@ -92,7 +92,7 @@ class Function(Source):
     def _value(self, omega: float) -> np.ndarray:
         if omega not in self._known:
             s, where = np.array([1j * omega]), f'at {self.axis.frequency(np.array(omega)):.6g} rad/s'
-            progress.info(f'Evaluation {len(self._known) + 1} of the transfer function, {where}')
+            show_progress(f'Evaluation {len(self._known) + 1} of the transfer function, {where}')
             self._known[omega] = (self._evaluate(self.axis.point(s)[0], where) - self._D) / self.axis.factors(s)[0]
         return self._known[omega]
 

@@ -17,7 +17,7 @@ from pymor_flcure.algorithms.sampling.sampled import SampledModel
 from pymor_flcure.algorithms.sampling.shifts import Shift, with_conjugates
 from pymor_flcure.algorithms.surrogate.surrogate import Surrogate
 from pymor_flcure.band import WHOLE_AXIS, Band
-from pymor_flcure.diagnostics import progress
+from pymor_flcure.diagnostics import show_progress
 from pymor_flcure.linalg import column_norms, solve_upper
 
 METHODS = ('quadrature', 'sylvester')
@@ -177,7 +177,7 @@ class CascadeState:
             # The step gains nothing but rounding errors, so the outputs leave it unused.
             C, error = np.pad(self.output_matrices[-1], ((0, 0), (0, shift.order))), self.error
         record = _record(fit, error)
-        progress.info(f'Order {record.order}: relative error {record.relative_error:.2e}')
+        show_progress(f'Order {record.order}: relative error {record.relative_error:.2e}')
         return replace(self, cascade=cascade, recursion=recursion, _fit=fit,
                        output_matrices=(*self.output_matrices, C), history=(*self.history, record))
 

@@ -16,7 +16,7 @@ from pymor_flcure.algorithms.sampling.sampled import SampledModel
 from pymor_flcure.algorithms.sampling.shifts import Shift
 from pymor_flcure.algorithms.surrogate.envelope import Envelope
 from pymor_flcure.band import Band
-from pymor_flcure.diagnostics import progress
+from pymor_flcure.diagnostics import show_progress
 
 # Baselines to try. With the growing stride, so many cover more than a hundred states.
 _MAX_BASELINES = 12
@@ -190,7 +190,7 @@ class OrderSearch:
     def walk_down(self, best: Candidate, goal: float) -> Candidate:
         """Return the smallest model found that meets the goal, from one that does."""
         while True:
-            progress.info(f'Order {best.order} meets the tolerance')
+            show_progress(f'Order {best.order} meets the tolerance')
             smaller = self._first_accepted(self._lower_orders(best, goal), best, goal)
             if smaller is None:
                 return best

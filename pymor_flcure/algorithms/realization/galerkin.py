@@ -15,7 +15,7 @@ from pymor_flcure.algorithms.sampling.dense import DenseModel
 from pymor_flcure.algorithms.sampling.polynomial import PolynomialModel
 from pymor_flcure.algorithms.sampling.response import BandResponse
 from pymor_flcure.algorithms.sampling.stability import is_damped, is_stable
-from pymor_flcure.diagnostics import progress
+from pymor_flcure.diagnostics import show_progress
 from pymor_flcure.linalg import thin_svd, triangular_factor
 from pymor_flcure.quadrature import Rule
 
@@ -77,7 +77,7 @@ class GalerkinSearch:
         max_size = min(max_size, self._model.size)
         best = self._first_start(goal, max_size) or self._best_of_size(max_size, goal)
         while best.meets(goal) and best.size > 1:
-            progress.info(f'{best.size} basis vectors meet the tolerance')
+            show_progress(f'{best.size} basis vectors meet the tolerance')
             smaller = self._improved([self._without_one(best), *self._starts_of_size(best.size - 1)], goal)
             if not smaller.meets(goal):
                 break

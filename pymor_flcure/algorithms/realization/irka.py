@@ -20,7 +20,7 @@ from pymor_flcure.algorithms.sampling.sampled import SampledModel
 from pymor_flcure.algorithms.sampling.shifts import Shift, modal_columns, total_order, with_conjugates
 from pymor_flcure.band import WHOLE_AXIS
 from pymor_flcure.checks import check_choice, check_count, check_tolerance
-from pymor_flcure.diagnostics import progress
+from pymor_flcure.diagnostics import show_progress
 from pymor_flcure.linalg import EPS, lu_factor, orthonormal_columns
 from pymor_flcure.threads import serial_blas
 
@@ -94,7 +94,7 @@ class IrkaIteration:
             history.iterates.append(iterate)
             history.shifts.append(next_shifts(iterate.matrices, self.mirror))
             history.changes.append(change(history))
-            progress.info(f'Convergence criterion in iteration {len(history.changes)}: {history.changes[-1]:e}')
+            show_progress(f'Convergence criterion in iteration {len(history.changes)}: {history.changes[-1]:e}')
             history.converged = history.changes[-1] < self.tol or iterate.error <= _EXACT * source.response.norm
         return history
 

@@ -19,7 +19,7 @@ from pymor_flcure.algorithms.sampling.polynomial import PolynomialModel
 from pymor_flcure.algorithms.surrogate.estimate import coarse_rule
 from pymor_flcure.aliases import ModelLike
 from pymor_flcure.band import Band
-from pymor_flcure.diagnostics import progress
+from pymor_flcure.diagnostics import show_progress
 
 # The training values are held to this share of the tolerance, so that those between them have room.
 _ROOM = 0.5
@@ -113,7 +113,7 @@ def train_on_a_space(training: GreedyTraining, values: ParameterValues,
             corners = [mu for i, mu in enumerate(corners) if i not in worst]
             records = [point.measure(trained.model) for point in points]
             error = max(point.worst_case(record) for point, record in zip(points, records, strict=True))
-            progress.info(f'Fresh values: worst relative error {error:.2e}')
+            show_progress(f'Fresh values: worst relative error {error:.2e}')
             untrained = [point.without_surrogate() for point in untrained] + points
             fresh += [FreshRecord(*record) for record in records]
             if error > training.rtol:

@@ -20,7 +20,7 @@ from pymor_flcure.algorithms.surrogate.snapshots import gramian_factors, normali
 from pymor_flcure.algorithms.surrogate.structures import InWorkingUnits, Structure, project_again
 from pymor_flcure.algorithms.surrogate.surrogate import MARGIN, Surrogate
 from pymor_flcure.aliases import ModelLike
-from pymor_flcure.diagnostics import progress
+from pymor_flcure.diagnostics import show_progress
 from pymor_flcure.solvers.pencil import Pencil
 
 # A round adds this share of the order, and at least a pair, so that the rounds stay few and the overshoot small.
@@ -79,7 +79,7 @@ class GreedyTraining:
                 continue
             latest = self._measured(self._projection())
             errors = latest.errors
-            progress.info(f'{latest.size} basis vectors: worst relative error {errors.max():.2e}')
+            show_progress(f'{latest.size} basis vectors: worst relative error {errors.max():.2e}')
             if best is None or errors.max() < best.errors.max():
                 best = latest
         self.points = [point.without_surrogate() for point in self.points]

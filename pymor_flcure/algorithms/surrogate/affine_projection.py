@@ -16,7 +16,7 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_flcure.algorithms.surrogate.basis import Basis, concatenate, join_parts, split_parts
 from pymor_flcure.algorithms.surrogate.schedule import Schedule
-from pymor_flcure.diagnostics import progress
+from pymor_flcure.diagnostics import show_progress
 from pymor_flcure.linalg import TINY, lu_factor
 from pymor_flcure.settings import basis_limit
 from pymor_flcure.solvers.affine import AffineModel
@@ -79,7 +79,7 @@ class AffineProjection:
             changes = np.nan_to_num(np.linalg.norm(solved.H - before.H, axis=(1, 2)), nan=np.inf)
             # The change alone can be small by chance, and the residuals alone say too little next to a pole.
             error = max(float(np.linalg.norm(changes) / (np.linalg.norm(solved.H) or 1)), primal_error * adjoint_error)
-            progress.info(f'Projection on {len(projection.basis)} vectors: estimated error {error:.1e}')
+            show_progress(f'Projection on {len(projection.basis)} vectors: estimated error {error:.1e}')
             stalled_rounds = stalled_rounds + 1 if _NEAR_ROUNDING > error > least / 2 else 0
             if error <= _RTOL or stalled_rounds == _STALLED_ROUNDS:
                 return projection, Values(solved.H, changes)

@@ -17,7 +17,7 @@ from pymor_flcure.algorithms.surrogate.basis import concatenate, split_parts
 from pymor_flcure.algorithms.surrogate.snapshots import RichProjection, normalized
 from pymor_flcure.algorithms.surrogate.structures import Structure
 from pymor_flcure.algorithms.surrogate.surrogate import Surrogate
-from pymor_flcure.diagnostics import progress
+from pymor_flcure.diagnostics import show_progress
 from pymor_flcure.linalg import EPS, thin_svd
 from pymor_flcure.quadrature import Rule
 from pymor_flcure.settings import basis_limit
@@ -128,7 +128,7 @@ class CertifiedSurrogate:
         self._factors = 1 / dissipation.coercivity(rule.omega)
         self._shares = rule.root * self._factors * self._sides[0].lengths * self._sides[1].lengths
         self.error = float(np.linalg.norm(self._shares))
-        progress.info(f'Projection on {rich.small.size} vectors: its error is at most {self.error:.1e}')
+        show_progress(f'Projection on {rich.small.size} vectors: its error is at most {self.error:.1e}')
 
     def _missing_vectors(self) -> VectorArray:
         """Return Krylov moments of the residuals, and the residuals times `W^-1`, which shows barely damped modes."""

@@ -23,7 +23,7 @@ from pymor_flcure.algorithms.surrogate.verdicts import (
     suspects_on_the_band,
 )
 from pymor_flcure.band import Band
-from pymor_flcure.diagnostics import progress
+from pymor_flcure.diagnostics import show_progress
 from pymor_flcure.linalg import TINY
 from pymor_flcure.settings import basis_limit
 from pymor_flcure.solvers.pencil import Pencil
@@ -108,7 +108,7 @@ class KrylovBuilder(Builder):
             self._refuse_lasting_poles_on_the_band()
             estimate = estimate_error(self._space, self.band, self._omega)
             self.work += _SAMPLE_FLOPS * before.order**2 * len(estimate.rule.s) * sum(self.pencil.D.shape)
-            progress.info(f'Surrogate of order {before.order}: '
+            show_progress(f'Surrogate of order {before.order}: '
                           f'estimated error {estimate.error / (estimate.norm or 1):.1e}')
             error, goal = estimate.error, max(accuracy.rtol * estimate.norm, estimate.noise, TINY)
             state_excess = max(max(estimate.state_errors) / accuracy.state_rtol,

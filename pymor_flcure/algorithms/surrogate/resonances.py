@@ -14,7 +14,7 @@ import numpy as np
 from pymor_flcure.algorithms.sampling.modes import Modes
 from pymor_flcure.algorithms.surrogate.krylov_space import BasisFull, KrylovSpace
 from pymor_flcure.band import Band, nearest_frequency
-from pymor_flcure.diagnostics import progress
+from pymor_flcure.diagnostics import show_progress
 from pymor_flcure.solvers.pencil import Pencil
 
 # Moments of a probe, enough for about ten poles, and the further ones that show which of those have converged:
@@ -60,7 +60,7 @@ def find_resonances(pencil: Pencil, band: Band, frequencies: np.ndarray, ripple:
             return Resonances(Modes.none(pencil.D.shape), np.inf)
         modes, radius = _probe(pencil, band, omega)
         searched.append((omega, radius))
-        progress.info(f'Looking for sharp resonances near {omega:.6g} rad/s')
+        show_progress(f'Looking for sharp resonances near {omega:.6g} rad/s')
         is_known = np.abs(modes.sigma[:, None] - found.sigma).min(axis=1, initial=np.inf) < np.abs(modes.sigma.real)
         found = found.joined(modes.selected(~is_known))
         if np.any(modes.peak_norms() > _WORTH_A_LOOK * ripple):

@@ -17,7 +17,7 @@ from pymor_flcure.algorithms.surrogate.direct import NOISE_SPREAD
 from pymor_flcure.algorithms.surrogate.sample_fit import SampleFitting, Verdict
 from pymor_flcure.algorithms.surrogate.sample_points import SamplePoints
 from pymor_flcure.band import Band
-from pymor_flcure.diagnostics import progress
+from pymor_flcure.diagnostics import show_progress
 from pymor_flcure.linalg import TINY
 
 # The error has stalled if twice the samples have not brought it down to this share.
@@ -113,7 +113,7 @@ class SamplingBuilder(Builder):
             # Of two estimates that are about equal, the one from more samples is the better founded.
             if self._best is None or _PROGRESS * latest.excess < self._best.excess:
                 self._keep(latest)
-            progress.info(f'Surrogate from {len(self._samples)} samples: estimated error {latest.rtol:.1e}')
+            show_progress(f'Surrogate from {len(self._samples)} samples: estimated error {latest.rtol:.1e}')
 
             assert self._best is not None
             trend.append((len(self._samples), self._best.excess))

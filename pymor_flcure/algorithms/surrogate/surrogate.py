@@ -157,13 +157,13 @@ class Surrogate:
             builder = self._workshop.refined(requests, builder)
         if builder.rtol > _USELESS and not (builder.pencil and builder.pencil.vanishes):
             raise ValueError(f'{cause(builder)} {remedy(builder)}'.strip())
-        known = progress.sampled
-        if known is None or known.matrices is not builder.model or known.rtol > allowed:
+        sampled = progress.sampled
+        if sampled is None or sampled.matrices is not builder.model or sampled.rtol > allowed:
             sampled = self._workshop.sample(builder)
-            progress.sampled = sampled.quickened(allowed) if quick else sampled
+            sampled = progress.sampled = sampled.quickened(allowed) if quick else sampled
             self._workshop.offer(requests, builder)
         progress.requests, progress.builder = requests, builder
-        return progress.sampled.T if self._transposed else progress.sampled
+        return sampled.T if self._transposed else sampled
 
     def for_rtol(self, rtol: float, quick: bool = False) -> SampledModel:
         """Return the small model, refined so that a relative error of this size can be measured on it."""
