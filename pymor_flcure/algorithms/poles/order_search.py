@@ -189,11 +189,14 @@ class OrderSearch:
 
     def walk_down(self, best: Candidate, goal: float) -> Candidate:
         """Return the smallest model found that meets the goal, from one that does."""
+        tried: set[int] = set()  # a second try at an order nearly always ends as the first did
         while True:
             show_progress(f'Order {best.order} meets the tolerance')
-            smaller = self._first_accepted(self._lower_orders(best, goal), best, goal)
+            orders = [order for order in self._lower_orders(best, goal) if order not in tried]
+            smaller = self._first_accepted(orders, best, goal)
             if smaller is None:
                 return best
+            tried.update(order for order in orders if order < smaller.order)
             best = smaller
 
     def _lower_orders(self, best: Candidate, goal: float) -> list[int]:
