@@ -9,19 +9,32 @@ import subprocess
 import sys
 
 from benchmarks import page
-from benchmarks.cases import AGAINST_LU, GROWTH, HARD, PEERS, REFERENCE, ROOT, TOLERANCES, public_folder
+from benchmarks.cases import (
+    AGAINST_LU,
+    FIRST_RELEASE,
+    GROWTH,
+    HARD,
+    PEERS,
+    REFERENCE,
+    RESONANT,
+    ROOT,
+    TOLERANCES,
+    public_folder,
+)
 
 
-def run(tasks, threads=1, module='measure'):
+def run(tasks, threads=1, module='measure', package=ROOT):
     limits = dict.fromkeys(('OMP_NUM_THREADS', 'OPENBLAS_NUM_THREADS', 'MKL_NUM_THREADS'), str(threads))
+    path = os.pathsep.join([str(ROOT), str(ROOT / 'tests')])
     print(module, *tasks[:1], file=sys.stderr)
     output = subprocess.run([sys.executable, '-m', f'benchmarks.{module}', json.dumps(tasks)], stdout=subprocess.PIPE,
-                            check=True, cwd=ROOT, env={**os.environ, **limits, 'PYTHONPATH': str(ROOT / 'tests')})
+                            check=True, cwd=package, env={**os.environ, **limits, 'PYTHONPATH': path})
     return json.loads(output.stdout.splitlines()[-1])
 
 
-def one(method, case, threads=1, **options):
-    return run([{'method': method, **dict(zip(('model', 'band', 'rtol'), case, strict=True)), **options}], threads)[0]
+def one(method, case, threads=1, package=ROOT, **options):
+    task = {'method': method, **dict(zip(('model', 'band', 'rtol'), case, strict=True)), **options}
+    return run([task], threads, package=package)[0]
 
 
 def orders():
@@ -38,6 +51,7 @@ def peers():
     for label, case in PEERS.items():
         ours = one('flcure', case, repeats=5)
         names = ['bt', 'irka', 'aaa', 'vector_fitting'] + ['dense_flbt'] * (ours['n'] < 2000)
+        names += ['modal'] * (label == 'membrane')
         results[label] = {'flcure': ours, **{name: one(name, case, order=ours['order']) for name in names}}
     return results
 
@@ -61,14 +75,43 @@ def factorization():
 
 def growth():
     results = {label: one('flcure', case, check='spot') for label, (_, case) in GROWTH.items()}
-    return {**results, 'without PARDISO': one('flcure_without_pardiso', GROWTH['3D finite elements'][1], check='spot')}
+    return {**results, 'with PARDISO': one('flcure_with_pardiso', GROWTH['3D finite elements'][1], check='spot')}
+
+
+def solids():
+    def on_the_plate(elements, methods):
+        def result(method, threads=1):
+            return run([{'method': method, 'elements': elements}], threads, 'solids')[0]
+        return {**{method: result(method) for method in methods}, 'two cores': result('flcure', 2)}
+
+    return [on_the_plate(80, ('flcure', 'structured', 'flcure_with_pardiso', 'eigsh', 'modal', 'factorization')),
+            on_the_plate(160, ('flcure', 'factorization'))]
+
+
+def resonant():
+    release = ROOT / 'build/release'
+    release.mkdir(exist_ok=True)
+    archive = subprocess.check_output(['git', 'archive', FIRST_RELEASE, 'pymor_flcure'], cwd=ROOT)
+    subprocess.run(['tar', '-x'], input=archive, cwd=release, check=True)
+    options = {'check': None, 'repeats': 3}
+    return {label: {'flcure': one('flcure', case, **options), 'quick': one('flcure_without_search', case, **options),
+                    'release': one('flcure', case, package=release, **options)} for label, case in RESONANT.items()}
+
+
+def structured():
+    return run([], module='structured')
+
+
+def kinds():
+    return run([], module='kinds')
 
 
 def parametric():
     return run([], module='parametric')
 
 
-SECTIONS = {section.__name__: section for section in (orders, peers, hard, factorization, growth, parametric, files)}
+SECTIONS = {section.__name__: section for section in (orders, peers, solids, resonant, hard, factorization, growth,
+                                                      structured, kinds, parametric, files)}
 
 if __name__ == '__main__':
     public_folder()

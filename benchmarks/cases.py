@@ -1,6 +1,7 @@
 """The models and bands."""
 
 import json
+import math
 import os
 from pathlib import Path
 
@@ -12,15 +13,16 @@ from pymor_flcure.models import examples
 ROOT = Path(__file__).parent.parent
 REFERENCE = json.loads((ROOT / 'tests/reference.json').read_text())['cases']
 TOLERANCES = (1e-2, 1e-4, 1e-6)
+HZ = 2 * math.pi
+FIRST_RELEASE = 'a80c6b8'
 
 
 def build(name, *arguments):
-    """Return a generated or a public model in first-order form."""
+    """Return a generated or a public model."""
     if name == 'penzl':
         return penzl_example()
     if hasattr(examples, f'{name}_example'):
-        model = getattr(examples, f'{name}_example')(*arguments)
-        return model.to_lti() if hasattr(model, 'Cp') else model
+        return getattr(examples, f'{name}_example')(*arguments)
     return load_model(public_folder() / f'{name}.mat')
 
 
@@ -44,6 +46,11 @@ HARD = {
     'peec': (['peec'], (1, 10), 1e-4),
     'mna5': (['mna5'], (100, 1000), 3e-2),
     'g600': (['g600'], (0.1, 0.2), 1e-4),
+}
+RESONANT = {
+    'iss': (['iss'], (5, 12), 1e-4),
+    'beam': (['beam'], (1, 20), 1e-6),
+    'membrane with 70 modes': (['membrane', 60], (10, 36), 1e-6),
 }
 AGAINST_LU = {
     'convection-diffusion, n = 122,500': (['convection_diffusion', 350], (10, 1000), 1e-6),

@@ -15,7 +15,7 @@ from pymor.core.logger import set_log_levels
 
 from benchmarks import methods
 from benchmarks.cases import build
-from pymor_flcure.solvers import pardiso
+from pymor_flcure import solvers
 
 UNITS_A_GB = 1e9 if sys.platform == 'darwin' else 1e6
 
@@ -30,14 +30,27 @@ def count_factorizations(order):
             return function(matrix, *arguments, **options)
         return call
 
-    for module, name in ((spsla, 'splu'), (bindings, 'splu'), (bindings, 'lu_factor'), (pardiso, 'factorize')):
+    ours = [(getattr(solvers, name), 'factorize') for name in ('pardiso', 'supernodal') if hasattr(solvers, name)]
+    for module, name in ((spsla, 'splu'), (bindings, 'splu'), (bindings, 'lu_factor'), *ours):
         setattr(module, name, counted(getattr(module, name)))
     return log
 
 
+def peak_memory():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / UNITS_A_GB
+
+
+def spot_frequency(band):
+    return band[0] * (band[1] / band[0])**0.3
+
+
+def first_order(model):
+    return model.to_lti() if hasattr(model, 'Cp') else model
+
+
 def spot_error(fom, rom, band):
     """Return the error at one frequency that no method used, over the root mean square of the response."""
-    omega, (A, B, C, _, E) = band[0] * (band[1] / band[0])**0.3, oracle.matrices(fom)
+    omega, (A, B, C, _, E) = spot_frequency(band), oracle.matrices(fom)
     K = (1j * omega * E - A).tocsc()
     if 'cube' in fom.name:  # SuperLU cannot factorise it, but it is well conditioned
         X = spsla.bicgstab(K, B[:, 0] + 0j, rtol=1e-12, M=sps.diags(1 / K.diagonal()))[0][:, None]
@@ -51,17 +64,17 @@ def measure(method, model, band, rtol, order=None, check='integral', repeats=1):
     """Return the median CPU time of fresh runs, with the first run's peak memory and result."""
     results = []
     for _ in range(repeats):
-        fom = build(*model)
+        fom = build(*model) if method == 'modal' else first_order(build(*model))
         log, methods.Discount.seconds = count_factorizations(fom.order) if not results else [], 0.
         start, clock = time.process_time(), time.perf_counter()
         rom = getattr(methods, method)(fom, band, rtol, order)
         results.append({'seconds': time.process_time() - start - methods.Discount.seconds, 'n': fom.order,
                         'wall': time.perf_counter() - clock, 'factorizations': len(log),
-                        'GB': resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / UNITS_A_GB})
+                        'GB': peak_memory()})
         del fom
     result = {**results[0], **{key: np.median([r[key] for r in results]) for key in ('seconds', 'wall')}}
     if rom is not None:
-        fom = build(*model)
+        fom, rom = first_order(build(*model)), first_order(rom)
         result.update(order=rom.order, stable=oracle.is_stable(rom))
         if check == 'integral':
             H = oracle.Transfer(fom)

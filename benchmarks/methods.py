@@ -1,6 +1,7 @@
 """Our reductor and its peers. Each takes the model, the band, the tolerance and our order, and returns a model."""
 
 import time
+from contextlib import contextmanager
 
 import numpy as np
 import oracle
@@ -12,7 +13,10 @@ from pymor.reductors.aaa import PAAAReductor
 from pymor.reductors.bt import BTReductor
 from pymor.reductors.h2 import IRKAReductor
 
+from benchmarks.modal import first_within, leading_projections, modal_basis, projected
 from pymor_flcure import FLCUREReductor
+
+MOST_MODES = 120
 
 
 class Discount:
@@ -20,29 +24,54 @@ class Discount:
 
     seconds = 0.
 
+    @classmethod
+    @contextmanager
+    def of_this(cls):
+        start = time.process_time()
+        yield
+        cls.seconds += time.process_time() - start
 
-def flcure(fom, band, rtol, order):
-    return FLCUREReductor(fom, band).reduce(rtol=rtol)
+
+def flcure_with_pardiso(fom, band, rtol, order, **options):
+    return FLCUREReductor(fom, band).reduce(rtol=rtol, **options)
 
 
-def flcure_without_pardiso(*arguments):
+def flcure(*arguments, **options):
+    """Reduce as a plain install does."""
     set_defaults({'pymor_flcure.solvers.pardiso.pays_off.min_order': np.inf})
-    return flcure(*arguments)
+    return flcure_with_pardiso(*arguments, **options)
+
+
+def flcure_without_search(*arguments):
+    return flcure(*arguments, effort=0)
+
+
+def modal(fom, band, rtol, order):
+    """Take the fewest modes that meet the tolerance, or else the most. A far finer ROM tells how many that are."""
+    with Discount.of_this():
+        omega = np.linspace(*band, 200)
+        H = oracle.Transfer(flcure(fom, band, rtol / 100, None))(omega)
+
+        def error(rom):
+            M, D, K, B, C = rom.to_matrices()[:5]
+            s = 1j * omega[:, None, None]
+            return np.linalg.norm(H - C @ np.linalg.solve(s**2 * M + s * D + K, B[None])) / np.linalg.norm(H)
+
+        enough = first_within(leading_projections(fom, modal_basis(fom, MOST_MODES), fom.dim_input + 1), error, rtol)
+    return projected(fom, modal_basis(fom, enough.order - fom.dim_input if enough else MOST_MODES))
 
 
 def splu(fom, band, rtol, order):
-    start = time.process_time()
-    A, *_, E = oracle.matrices(fom)
-    K = (1j * np.sqrt(np.prod(band)) * E - A).tocsc()
-    Discount.seconds += time.process_time() - start
+    with Discount.of_this():
+        A, *_, E = oracle.matrices(fom)
+        K = (1j * np.sqrt(np.prod(band)) * E - A).tocsc()
     spsla.splu(K)
 
 
 def dense_lu(fom, band, rtol, order):
-    start = time.process_time()
-    A, *_, E = oracle.dense_matrices(fom)
-    K = 1j * np.sqrt(np.prod(band)) * E - A
-    Discount.seconds += time.process_time() - start
+    with Discount.of_this():
+        A, *_, E = oracle.dense_matrices(fom)
+        K = 1j * np.sqrt(np.prod(band)) * E - A
     spla.lu_factor(K)
 
 
@@ -67,14 +96,19 @@ def dense_flbt(fom, band, rtol, order):
     return LTIModel.from_matrices(W.T @ A @ V, W.T @ B, C @ V, E=W.T @ V)
 
 
+def chebyshev_points(band, count):
+    """Return them in log frequency, unless the band starts at 0."""
+    shares = (1 - np.cos(np.linspace(0, np.pi, count))) / 2
+    return band[0] * (band[1] / band[0])**shares if band[0] else band[1] * np.maximum(shares, shares[1] / 4)
+
+
 def _sample(fom, band, order):
-    """Return Chebyshev points in log frequency, as many as the fit is likely to need, with the response."""
-    count = 400 if fom.order < 1000 else max(60, 3 * order)
-    omega = np.exp(np.mean(np.log(band)) - np.diff(np.log(band)) / 2 * np.cos(np.linspace(0, np.pi, count)))
+    """Return as many points as the fit is likely to need, with the response."""
+    omega = chebyshev_points(band, 400 if fom.order < 1000 else max(60, 3 * order))
     return omega, oracle.Transfer(fom)(omega)
 
 
-def _first_that_fits(fit, settings, omega, H, rtol):
+def first_that_fits(fit, settings, omega, H, rtol):
     """Return the first fit within the tolerance on the samples, or else the best. Only its own time counts."""
     tried, weights, start = [], np.sqrt(np.gradient(omega))[:, None, None], time.process_time()
     for setting in settings:
@@ -101,20 +135,22 @@ def _realization(poles, residues, constant):
 
 
 def aaa(fom, band, rtol, order):
-    omega, H = _sample(fom, band, order)
+    return aaa_on(*_sample(fom, band, order), rtol)
 
+
+def aaa_on(omega, H, rtol):
     def fit(tol):
         # AAA's own random mix of the ports is complex, which would make the fit complex.
         mix = np.random.default_rng(0).normal(size=H.shape[1:])
-        reductor = PAAAReductor(1j * omega, np.tensordot(H, mix, 2), post_process=False)
+        reductor = PAAAReductor(1j * omega / omega.max(), np.tensordot(H, mix, 2), post_process=False)
         nodes, weights = _barycentric(reductor.reduce(tol=tol).tf)
         pencil = np.block([[0, weights], [np.ones((len(nodes), 1)), np.diag(nodes)]])
         poles = spla.eigvals(pencil, np.diag([0.] + [1] * len(nodes)))
-        poles = poles[np.isfinite(poles)]
+        poles = omega.max() * poles[np.isfinite(poles)]
         poles = np.where(np.abs(poles.imag) < 1e-6 * np.abs(poles), poles.real, poles)
         return _fit_residues(poles[poles.imag >= 0], omega, H)
 
-    return _first_that_fits(fit, rtol * 10.**-np.arange(-0.5, 4, 0.5), omega, H, rtol)
+    return first_that_fits(fit, rtol * 10.**-np.arange(-0.5, 4, 0.5), omega, H, rtol)
 
 
 def _barycentric(function):
@@ -133,17 +169,21 @@ def _fit_residues(poles, omega, H):
 
 
 def vector_fitting(fom, band, rtol, order):
+    counts = range(max(order // fom.dim_input - 2, 1), order + 12, 1 + order // 40)
+    return vector_fitting_on(*_sample(fom, band, order), rtol, counts)
+
+
+def vector_fitting_on(omega, H, rtol, counts, constant=False):
     import skrf
     from skrf.vectorFitting import VectorFitting
-    omega, H = _sample(fom, band, order)
     (p, m), size = H.shape[1:], np.abs(H).max()
     square = np.pad(H / size, ((0, 0), (0, max(m - p, 0)), (0, max(p - m, 0))))
     network = skrf.Network(frequency=skrf.Frequency.from_f(omega / (2 * np.pi), unit='hz'), s=square)
 
     def fit(count):
         fitter = VectorFitting(network)
-        fitter.vector_fit(count % 2, count // 2, fit_constant=False, enforce_dc=False)
+        fitter.vector_fit(count % 2, count // 2, fit_constant=constant, enforce_dc=False)
         residues = size * fitter.residues.T.reshape(-1, *square.shape[1:])[:, :p, :m]
-        return _realization(fitter.poles, residues, np.zeros((p, m)))
+        return _realization(fitter.poles, residues, size * fitter.constant_coeff.reshape(square.shape[1:])[:p, :m])
 
-    return _first_that_fits(fit, range(max(order // m - 2, 1), order + 12, 1 + order // 40), omega, H, rtol)
+    return first_that_fits(fit, counts, omega, H, rtol)

@@ -9,10 +9,12 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from benchmarks.cases import GROWTH, HARD, PEERS, REFERENCE, ROOT
+from benchmarks.cases import GROWTH, HARD, PEERS, REFERENCE, RESONANT, ROOT
 
 NAMES = {'flcure': 'FLCURE', 'bt': 'pyMOR BT', 'irka': 'pyMOR IRKA', 'aaa': 'pyMOR AAA',
-         'vector_fitting': 'vector fitting', 'dense_flbt': 'dense FLBT'}
+         'vector_fitting': 'vector fitting', 'dense_flbt': 'dense FLBT', 'modal': 'modes + static'}
+ON_THE_PLATE = {'flcure': 'FLCURE', 'structured': 'structured', 'flcure_with_pardiso': 'FLCURE with PARDISO',
+                'eigsh': '`eigsh`, 30 modes', 'modal': 'modes + static', 'factorization': 'one factorisation'}
 
 
 def table(header, rows):
@@ -65,6 +67,45 @@ def peers(results):
     )
 
 
+def solids(results):
+    rows, speedups = [], []
+    for runs in results:
+        unit, n = runs['factorization'], f'{runs["flcure"]["n"]:,}'
+        speedups.append(f'{runs["flcure"]["wall"] / runs.pop("two cores")["wall"]:.2f} at {n}')
+        for name, r in runs.items():
+            spot = 'mean' in r and np.linalg.norm(np.subtract(r['value'], unit['value'])) / r['mean']
+            rows.append([f'**{n}**' if name == 'flcure' else '', ON_THE_PLATE[name], r.get('states', ''),
+                         f'{spot:.1e}' if spot else '', f'{r["seconds"]:.1f}', f'{r["seconds"] / unit["seconds"]:.2f}',
+                         f'{r["seconds"] / runs["eigsh"]["seconds"]:.2f}' if 'eigsh' in runs else '', f'{r["GB"]:.1f}'])
+    return (table(['degrees of freedom', 'method', 'states', 'spot error', 'CPU s', 'in factorisations', 'in `eigsh`',
+                   'GB'], rows)
+            + f"\n\nOn two cores, FLCURE's wall time falls by a factor of {' and '.join(speedups)} degrees of freedom.")
+
+
+def resonant(results):
+    return table(['model', 'band', 'rtol', 'order', 'CPU s', 'order in 0.1.0', 'speed-up on 0.1.0',
+                  'order with `effort=0`', 'its speed-up on 0.1.0'],
+                 [[label, RESONANT[label][1], f'{RESONANT[label][2]:.0e}', r['order'], f'{r["seconds"]:.2f}',
+                   old['order'], f'{old["seconds"] / r["seconds"]:.1f}', quick['order'],
+                   f'{old["seconds"] / quick["seconds"]:.1f}']
+                  for label, runs in results.items() for r, quick, old in [runs.values()]])
+
+
+def structured(results):
+    return table(['model', 'rtol', 'structured', 'true error', 'singular vectors', 'modes + static', 'pyMOR SOBTp',
+                  "FLCURE's states / 2", "time over FLCURE's", 'bound over true error'],
+                 [['' if i else f'**{label}**, n = {r["n"]}', f'{r["rtol"]:.0e}', r['order'], f'{r["error"]:.1e}',
+                   *r['peers'].values(), r['flcure'] / 2, f'{r["time"]:.1f}', f'{r["bound"]:.2f}']
+                  for label, runs in results.items() for i, r in enumerate(runs)])
+
+
+def kinds(results):
+    return table(['case', 'method', 'order', 'true error', 'stable', 'evaluations'],
+                 [[f'**{label}**, {rtol:.0e}' if name == 'FLCURE' else '', name, r['order'],
+                   f'{r["error"]:.1e}' + ' (missed)' * (r['error'] > rtol), 'yes' if r['stable'] else 'no',
+                   r['evaluations']] for label, rtol, runs in results for name, r in runs.items()])
+
+
 def hard(results):
     return table(['model', 'n', 'band', 'rtol', 'order', 'sampled error', 'factorisations', 'CPU s', 'in LUs'],
                  [[label, f'{r["n"]:,}', HARD[label][1], f'{HARD[label][2]:.0e}', r['order'], f'{r["error"]:.1e}',
@@ -104,7 +145,7 @@ def parametric(results):
             'model',
             'n',
             'band',
-            'training values',
+            'surrogates',
             'order',
             'worst training error',
             'worst unseen error',
@@ -133,11 +174,12 @@ def parametric(results):
 def draw(results):
     figure = Figure(figsize=(10, 5.6), layout='constrained')
     for ax, (label, runs) in zip(figure.subplots(2, 3).ravel(), results.items(), strict=True):
-        for i, (name, r) in enumerate(runs.items()):
+        for name, r in runs.items():
+            i = list(NAMES).index(name)
             ax.loglog(
                 r['seconds'],
                 r['error'],
-                '*osD^v'[i],
+                '*osD^vP'[i],
                 color=f'C{i}',
                 markersize=8 if i else 14,
                 label=NAMES[name],
@@ -147,15 +189,16 @@ def draw(results):
         ax.set(title=f'{label}, n = {runs["flcure"]["n"]}', xlim=(0.03, 1000))
     figure.supxlabel('CPU seconds (open markers are unstable models)', size=11)
     figure.supylabel('True relative error in the band', size=11)
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc='outside upper center', ncols=7, fontsize='small')
+    lines = {line.get_label(): line for ax in figure.axes for line in ax.lines}
+    figure.legend(lines.values(), lines, loc='outside upper center', ncols=len(lines), fontsize='small')
     figure.savefig(ROOT / 'docs/images/peers.png', dpi=90)
 
 
 def write(results):
     path = ROOT / 'docs/benchmarks.md'
     text = path.read_text()
-    blocks = {section.__name__: section(results[section.__name__])
-              for section in (orders, peers, hard, factorization, growth, parametric, files)}
+    blocks = {section.__name__: section(results[section.__name__]) for section in
+              (orders, peers, solids, resonant, hard, factorization, growth, structured, kinds, parametric, files)}
     for name, block in {**blocks, 'machine': machine()}.items():
         start, end = f'<!-- {name} -->', f'<!-- /{name} -->'
         text = f'{text[:text.index(start)]}{start}\n{block}\n{text[text.index(end):]}'

@@ -62,7 +62,8 @@ def ansys_harwell_boeing(folder):
 
 
 def nastran_output4(folder):
-    from pyyeti.nastran import op4
+    with np.printoptions():
+        from pyyeti.nastran import op4
     op4.write(str(folder / 'part.op4'), {'kaa': K, 'maa': M, 'baa': DAMPING, 'k4aa': np.zeros((1, 1))})
     return folder / 'part.op4'
 

@@ -11,7 +11,7 @@ MODULES = {'.'.join(file.relative_to(PACKAGE).with_suffix('').parts): ast.parse(
 
 # From the bottom. A module may import from its own part, and from those in earlier rows.
 LAYERS = [
-    ['axis', 'weights'],
+    ['axis', 'notebook', 'weights'],
     ['aliases', 'band', 'diagnostics', 'linalg', 'settings', 'threads', 'algorithms.__init__'],
     ['checks', 'quadrature'],
     ['solvers'],

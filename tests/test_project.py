@@ -80,5 +80,7 @@ def test_installed_package_runs_the_demo(source, tmp_path):
         requirement = f'git+{copy.as_uri()}'
     run(*pip, 'install', '--no-deps', '--target', str(target), str(requirement))
     # Without the site module, an editable install of the checkout cannot stand in for a missing file.
-    environment = {**os.environ, 'PYTHONPATH': os.pathsep.join([str(target), sysconfig.get_path('purelib')])}
+    # But mpi4py would then look for its library outside the environment.
+    environment = {**os.environ, 'PYTHONPATH': os.pathsep.join([str(target), sysconfig.get_path('purelib')]),
+                   'PYMOR_CONFIG_DISABLE': 'MPI'}
     assert 'FLCURE' in run(sys.executable, '-S', str(target / 'bin/pymor-flcure'), 'demo', env=environment)

@@ -25,7 +25,8 @@ _PREFIXES = {'K': 'k', 'M': 'm', 'D': 'b', 'S': 'k4'}
 def read_nastran(path: Path, max_bytes: float) -> Assembly:
     """Return the stiffness, mass and damping in a file."""
     try:
-        from pyyeti.nastran import bulk, op4
+        with np.printoptions():  # which the import would change for the whole program
+            from pyyeti.nastran import bulk, op4
     except ImportError:
         raise ImportError(f'{path} is a Nastran file, which needs pyyeti. Install it with "pip install pyyeti" (the '
                           'nastran extra).') from None

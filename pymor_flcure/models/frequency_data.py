@@ -36,8 +36,8 @@ class FrequencyData(ParametricObject):
     >>> from pymor_flcure import FLCUREReductor
     >>> w = np.linspace(0, 10, 50)
     >>> rom = FLCUREReductor(FrequencyData(w, 0.5 + 1 / (1j * w + 2)), band=(0, 10)).reduce(rtol=1e-6)
-    >>> print(rom.poles().real.round(6), rom.D.matrix.round(6))
-    [-2.] [[0.5]]
+    >>> round(rom.poles().real.item(), 6), round(rom.D.matrix.item(), 6)
+    (-2.0, 0.5)
     """
 
     sampling_time = 0.

@@ -16,7 +16,7 @@ from pymor_flcure.algorithms.sampling.tabulated import TabulatedResponse
 # The starts of a search on data are poorer than those from a model's matrices, so it gets this many times the budget.
 _EFFORT = 5
 
-# A goal within this factor of the estimated noise floor may be below the true one.
+# The true noise floor may be this factor above or below the estimated one.
 _NEAR_THE_FLOOR = 1.5
 
 
@@ -37,7 +37,7 @@ def _search(sampled: SampledModel, aim: Aim) -> list[Shift]:
         return []
     if not aim.error and aim.order < search.rank:
         return search.for_order(int(aim.order)).shifts
-    if aim.error > _NEAR_THE_FLOOR * response.noise.floor:
+    if aim.error > response.noise.floor / _NEAR_THE_FLOOR:
         found = search.walk_up(search.for_error(aim.error, int(min(aim.order, search.rank))), aim.error)
         found = search.polished(found)
         if found.error <= aim.error:
@@ -59,7 +59,10 @@ class _DataSearch(OrderSearch):
     def down_to_the_noise(self) -> Candidate:
         """Return the smallest model found that leaves nothing but noise."""
         start = self.first_baseline(_NEAR_THE_FLOOR * self._response.noise.floor, int(min(self._max_order, self.rank)))
-        return self.walk_up(self._without_idle_states(self.polished(start)), 0.)
+        pruned = self._without_idle_states(self.polished(start))
+        grown = self.walk_up(pruned, 0.)
+        # Steps that lead out of a poor local optimum can leave earlier states with nothing to do.
+        return grown if grown is pruned else self._without_idle_states(grown)
 
     def walk_up(self, best: Candidate, goal: float) -> Candidate:
         """Add steps, and move all poles after each, until the goal is met or a step does not count."""

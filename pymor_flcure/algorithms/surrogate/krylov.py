@@ -148,6 +148,8 @@ class KrylovBuilder(Builder):
         if not self.pencil.vanishes:
             # Spread over the band, the mismatch at the shift is a floor for the error.
             self.rtol = max(self.rtol, float(mismatch) / max(size, estimate.norm / math.sqrt(self._omega)))
+            if min(estimate.state_errors) > _ONE_SIDE_RTOL:  # as when the projected pencil is singular
+                self.rtol = max(self.rtol, math.prod(estimate.state_errors))
         if self.rtol > accuracy.rtol:
             is_rounding = self.rtol <= NOISE_SPREAD * solved.noise / size
             self.obstacle = Obstacle.ROUNDING if is_rounding else Obstacle.BREAKDOWN
