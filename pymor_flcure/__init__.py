@@ -21,7 +21,7 @@ from pymor_flcure.reductors.parametric import FLParametricReductor
 from pymor_flcure.reductors.pork import FLPORKReductor
 from pymor_flcure.reductors.structured import FLStructuredReductor
 
-__version__ = '0.1.0'
+__version__ = '0.2.0'
 
 __all__ = [
     'Band',

@@ -8,7 +8,9 @@ import subprocess
 import sys
 import sysconfig
 import zipfile
+from importlib.resources import files
 
+import exports
 import matplotlib.pyplot as plt
 import pytest
 from support import ROOT, random_model
@@ -19,11 +21,20 @@ from pymor_flcure.cli import main
 PAGES = [ROOT / 'README.md', *sorted((ROOT / 'docs').glob('*.md'))]
 
 
+def write_the_files_of_the_manual(folder):
+    random_model().to_mat_file(folder / 'model.mat')
+    stiffness = exports.calculix(folder)
+    for suffix in ('.sti', '.mas'):
+        stiffness.with_suffix(suffix).rename(folder / f'plate{suffix}')
+    (folder / 'plate.dof').write_text(''.join(f'{733 + 6 * row}.3\n' for row in range(exports.SIZE)))
+    shutil.copy(files('skrf.data') / 'ring slot measured.s1p', folder / 'antenna.s1p')
+
+
 @pytest.mark.filterwarnings('ignore:The ROM of order')
 @pytest.mark.parametrize('page', PAGES, ids=lambda page: page.name)
 def test_examples_and_links(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    random_model().to_mat_file('model.mat')
+    write_the_files_of_the_manual(tmp_path)
     text = page.read_text(encoding='utf-8')
     for code in re.findall(r'```python\n(.*?)```', text, re.DOTALL):
         exec(code, {})
@@ -80,7 +91,7 @@ def test_installed_package_runs_the_demo(source, tmp_path):
         requirement = f'git+{copy.as_uri()}'
     run(*pip, 'install', '--no-deps', '--target', str(target), str(requirement))
     # Without the site module, an editable install of the checkout cannot stand in for a missing file.
-    # But mpi4py would then look for its library outside the environment.
-    environment = {**os.environ, 'PYTHONPATH': os.pathsep.join([str(target), sysconfig.get_path('purelib')]),
-                   'PYMOR_CONFIG_DISABLE': 'MPI'}
+    # But mpi4py would then look for its library outside the environment, so it is hidden, as in a plain install.
+    (target / 'mpi4py.py').write_text('raise ImportError')
+    environment = {**os.environ, 'PYTHONPATH': os.pathsep.join([str(target), sysconfig.get_path('purelib')])}
     assert 'FLCURE' in run(sys.executable, '-S', str(target / 'bin/pymor-flcure'), 'demo', env=environment)
