@@ -66,13 +66,18 @@ class Step:
 
     def propagate(self, s: np.ndarray, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the step's states for inputs of shape (inputs, points, columns), and the inputs that it passes on."""
-        sigma, s = self.shift.sigma, s[:, None]
-        drive = (-self.L.T @ inputs.reshape(len(inputs), -1)).reshape(-1, *inputs.shape[1:])
         # This is the resolvent times the drive, written out because it is the innermost loop of every fit.
+        # Points and columns share one axis, since NumPy is slow along an axis as short as the number of ports.
+        sigma, (ports, points, columns) = self.shift.sigma, inputs.shape
+        flat = np.ascontiguousarray(inputs, dtype=complex).reshape(ports, -1)
+        drive = (-self.L.T @ flat.view(float)).view(complex)
         if self.order == 1:
-            states = drive / (s + sigma)
+            states = drive * np.repeat(1 / (s + sigma), columns)
         else:
             (a, b), (c, d) = self.S
-            states = np.array([(s + d) * drive[0] - c * drive[1], (s + a) * drive[1] - b * drive[0]])
-            states /= (s + sigma) * (s + sigma.conjugate())
-        return states, inputs + (self.L @ states.reshape(len(states), -1)).reshape(inputs.shape)
+            states = np.repeat(np.array([s + d, s + a]), columns, axis=1) * drive
+            states[0] -= c * drive[1]
+            states[1] -= b * drive[0]
+            states *= np.repeat(1 / ((s + sigma) * (s + sigma.conjugate())), columns)
+        passed_on = flat + (self.L @ states.view(float)).view(complex)
+        return states.reshape(self.order, points, columns), passed_on.reshape(inputs.shape)
