@@ -26,7 +26,7 @@ def count_factorizations(order):
 
     def counted(function):
         def call(matrix, *arguments, **options):
-            log.extend([1] * (matrix.shape[0] in (order, order // 2)))
+            log.extend([1] * (matrix.shape[0] in (order, order // 2) and not methods.Discount.is_running))
             return function(matrix, *arguments, **options)
         return call
 

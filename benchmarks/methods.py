@@ -22,13 +22,14 @@ MOST_MODES = 120
 class Discount:
     """Time that a peer spends on finding its own settings, which is not held against it."""
 
-    seconds = 0.
+    seconds, is_running = 0., False
 
     @classmethod
     @contextmanager
     def of_this(cls):
-        start = time.process_time()
+        start, cls.is_running = time.process_time(), True
         yield
+        cls.is_running = False
         cls.seconds += time.process_time() - start
 
 

@@ -54,7 +54,7 @@ def test_any_shifts_give_the_reported_error(seed, surrogate, version, method, pa
     assert abs(true - reported) <= 0.02 * true + 1e-8
 
 
-@pytest.mark.parametrize('seed', range(135))
+@pytest.mark.parametrize('seed', [*range(135), 7099])  # in the last, the projection overflows
 def test_structures_of_real_models(seed):
     outcome = run_case(seed)
     assert outcome.failure is None, outcome.description

@@ -32,6 +32,7 @@ class FallbackBuilder(Builder):
         """The model of the better builder."""
         return self._chosen.model
 
+    @np.errstate(over='ignore', invalid='ignore')  # a projection that diverges shows in its error, and is replaced
     def refine(self, accuracy: Accuracy) -> None:
         """Project, and sample beside it or after it if that does not get there."""
         krylov, sampling = self._krylov, self._sampling = self._krylov.fork(), self._sampling.fork()
