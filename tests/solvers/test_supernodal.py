@@ -1,6 +1,5 @@
 """The default solver for 3D meshes: its results, its fallback and its answer to Ctrl-C."""
 
-import _thread
 import threading
 
 import numpy as np
@@ -82,12 +81,12 @@ def test_fallback(fault, everywhere, monkeypatch):
 def test_ctrl_c_cancels_a_factorisation(monkeypatch):
     cancelled = threading.Event()
 
-    def endless(*_, **__):
-        _thread.interrupt_main()
-        cancelled.wait(60)
+    def ctrl_c(*_):
+        raise KeyboardInterrupt
 
     monkeypatch.setattr(rslab, 'Interrupt', type('Interrupt', (), {'cancel': lambda self: cancelled.set()}))
-    monkeypatch.setattr(rslab, 'analyze', endless)
+    monkeypatch.setattr(rslab, 'analyze', lambda *_, **__: cancelled.wait(60))
+    monkeypatch.setattr(supernodal, 'wait', ctrl_c)
     with pytest.raises(KeyboardInterrupt):
         supernodal.factorize(sps.eye(3), True)
     assert cancelled.is_set()

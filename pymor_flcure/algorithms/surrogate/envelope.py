@@ -158,7 +158,9 @@ def _is_nilpotent(poles: np.ndarray) -> bool:
 
 def _known_poles(response: BandResponse, poles: np.ndarray, earlier: Transfer | None) -> np.ndarray:
     if earlier is None:
-        on_the_band = nearest_frequency(response.band, poles.imag) == np.abs(poles.imag)
-        return poles[on_the_band & (poles.real < 0)]
+        # A resonance just beyond an edge is seen too, if the band reaches into its peak.
+        distance = np.abs(nearest_frequency(response.band, poles.imag) - np.abs(poles.imag))
+        half_width = np.where(-poles.real < np.abs(poles.imag), -poles.real, 0)
+        return poles[(distance <= half_width) & (poles.real < 0)]
     moved = np.abs(poles[:, None] - earlier.poles).min(axis=1, initial=np.inf)
     return poles[moved <= np.maximum(_SETTLED * np.abs(poles.real), SPLIT * response.scale)]
