@@ -52,13 +52,19 @@ def check_choice(name: str, value: object, choices: Sequence[str]) -> None:
         raise ValueError(f'{name} must be one of {", ".join(map(repr, choices))}, got {value!r}.')
 
 
+def numeric_array(given: object) -> np.ndarray | None:
+    """Return an array of any shape, or `None` unless it holds numbers."""
+    try:
+        array = np.asarray(given)
+    except ValueError:  # a ragged list
+        return None
+    return array if array.dtype.kind in 'iufc' else None
+
+
 def parse_numbers(numbers: object, name: str) -> np.ndarray:
     """Return a non-empty 1D array of finite complex numbers."""
-    try:
-        array = np.asarray(numbers)
-    except ValueError:  # a ragged list
-        array = np.asarray(None)
-    if array.dtype.kind not in 'iufc':
+    array = numeric_array(numbers)
+    if array is None:
         raise TypeError(f'{name} must be an array of numbers, or another of the documented forms, got {numbers!r}.')
     if array.ndim != 1 or len(array) == 0 or not np.isfinite(array).all():
         raise ValueError(f'{name} must be a non-empty 1D array of finite numbers, got {numbers!r}.')

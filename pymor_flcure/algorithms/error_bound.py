@@ -89,12 +89,13 @@ class ErrorBound:
         floor = _ROUNDING * response.norm
         with serial_blas():
             certified = CertifiedSurrogate(self._structure, self._dissipation, surrogate, self._mu)
+            is_improving = True
             while True:
                 distance = ResponseSum([(1, certified.response), (-1, reduced)]).norm
                 goal = _AIM * max(distance, floor)
-                if certified.error <= goal or not certified.refine(goal):
+                if certified.error <= goal or not is_improving:
                     break
-            distance = ResponseSum([(1, certified.response), (-1, reduced)]).norm
+                is_improving = certified.refine(goal)
         bound = _SAFETY * (distance + certified.error)
         if certified.error > _PROMISED * max(distance, floor):
             warn(f'The bound of {bound:.3e} holds, but may be more than 1.5 times the error, whose estimate is '

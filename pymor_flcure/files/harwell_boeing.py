@@ -37,7 +37,7 @@ def read_harwell_boeing(path: Path, max_bytes: float) -> sps.csc_matrix:
             raise damaged('its header is not that of a Harwell-Boeing file')
         field, symmetry, (rows, columns, entries) = kind[1].upper(), kind[2].upper(), map(int, kind.group(3, 4, 5))
         check_size(path.name, (rows, columns), entries, max_bytes)
-        right_hand_side_lines = int((counts.split() + ['0'])[4]) if len(counts.split()) >= 4 else 0
+        right_hand_side_lines = int((counts.split() + ['0'])[4])
         if right_hand_side_lines:
             next(lines, '')
         lines = (line for line in lines if not line.isspace())

@@ -6,6 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pymor.parameters.base import ParametricObject
 
+from pymor_flcure.checks import numeric_array
+
 
 class FrequencyData(ParametricObject):
     """Measured or simulated samples of a frequency response.
@@ -66,11 +68,8 @@ class FrequencyData(ParametricObject):
 
 
 def _numbers(given: ArrayLike, name: str) -> np.ndarray:
-    try:
-        array = np.asarray(given)
-    except ValueError:  # a ragged list
-        array = np.asarray(None)
-    if array.dtype.kind not in 'iufc':
+    array = numeric_array(given)
+    if array is None:
         raise TypeError(f'{name} must be an array of numbers, got {type(given).__name__}.')
     if not np.isfinite(array).all():
         first = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0][0]

@@ -140,8 +140,7 @@ class FLParametricReductor(BasicObject):
     def _structure(self, projection: Projection, r: int | None) -> Structure:
         if projection == 'structured':
             structure = structure_of(self._as_given)
-            if r is not None and r < structure.states_a_vector:
-                raise ValueError('fom has positions and velocities, which stay in pairs, so r must be at least 2.')
+            structure.check_order(r)
             return structure
         may_pair = projection == 'galerkin' and r != 1 and not isinstance(self.fom, PHLTIModel)
         return structure_of(self.fom) if may_pair else Structure(self.fom, None)

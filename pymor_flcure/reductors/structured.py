@@ -125,8 +125,7 @@ class FLStructuredReductor(BandReductor, BasicObject):
 
     def _search(self, surrogate: Surrogate, r: int | None, goal: float | None) -> _Result:
         structure = structure_of(self.fom, self.mu)
-        if r is not None and r < structure.states_a_vector:
-            raise ValueError('fom has positions and velocities, which stay in pairs, so r must be at least 2.')
+        structure.check_order(r)
         rich = resolving_projection(structure, surrogate, self.mu, MARGIN * surrogate.error if goal is None else goal)
         sampled = surrogate.refined()
         size = rich.small.size if r is None else r // structure.states_a_vector

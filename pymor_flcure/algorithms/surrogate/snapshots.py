@@ -91,8 +91,10 @@ def resolving_projection(structure: Structure, surrogate: Surrogate, mu: Mu, goa
         error = surrogate.refined().response.distance(rich.small.first_order)
         return error <= max(_SHARE_OF_THE_GOAL * goal, _AS_ACCURATE * surrogate.error)
 
-    if not will_do():  # what was left out is short, but may be rough and so hold much energy
-        rich = RichProjection.on_the_states(structure, surrogate, mu, _STATE_RTOLS[0])
+    if will_do():
+        return rich
+    # What was left out is short, but may be rough and so hold much energy.
+    rich = RichProjection.on_the_states(structure, surrogate, mu, _STATE_RTOLS[0])
     if not will_do():  # the response can be right while the states are not, as in a surrogate from samples
         surrogate.refined(state_rtol=rtol)
         rich = RichProjection.on_the_states(structure, surrogate, mu, _STATE_RTOLS[0])

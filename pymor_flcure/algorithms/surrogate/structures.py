@@ -53,6 +53,11 @@ class Structure:
     def __init__(self, model: ModelLike, mu: Mu | None) -> None:
         self.model, self.mu = model, mu
 
+    def check_order(self, r: int | None) -> None:
+        """Refuse an order that leaves no room for one basis vector."""
+        if r is not None and r < self.states_a_vector:
+            raise ValueError('fom has positions and velocities, which stay in pairs, so r must be at least 2.')
+
     def trial_states(self, X: VectorArray, Y: VectorArray, mu: Mu) -> tuple[VectorArray, VectorArray]:
         """Return what a basis should hold in order to give these states, and these adjoint states."""
         return X, Y
